@@ -1,0 +1,186 @@
+//! One POST to a DSP, from a kept connection to a bounded answer.
+
+use std::cell::OnceCell;
+use std::net::IpAddr;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use http::header::{self, HeaderName, HeaderValue};
+use http::{Method, Request, Response, StatusCode};
+use http_body_util::Full;
+use hyper::body::Incoming;
+use hyper::client::conn::TrySendError;
+
+use super::connection::{Connection, Http2};
+use super::pool::Pool;
+use crate::body::{BodyError, read_bounded};
+use crate::gzip::{self, InflateError};
+use crate::telemetry::describe;
+
+const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+/// Tries on connections that turn out to be closing.
+const MAX_ATTEMPTS: usize = 3;
+
+/// A body and the user's headers. DSPs that get the same bytes share one payload.
+pub struct Payload {
+    body: Bytes,
+    compressed: OnceCell<Bytes>,
+    forwarded_for: Option<HeaderValue>,
+    user_agent: Option<HeaderValue>,
+}
+
+impl Payload {
+    pub fn new(body: Vec<u8>, address: Option<IpAddr>, user_agent: Option<HeaderValue>) -> Rc<Self> {
+        let forwarded_for = address.and_then(|address| address.to_string().try_into().ok());
+        Rc::new(Self { body: body.into(), compressed: OnceCell::new(), forwarded_for, user_agent })
+    }
+
+    /// Another body for the same user.
+    pub fn with_body(&self, body: Vec<u8>) -> Rc<Self> {
+        Rc::new(Self {
+            body: body.into(),
+            compressed: OnceCell::new(),
+            forwarded_for: self.forwarded_for.clone(),
+            user_agent: self.user_agent.clone(),
+        })
+    }
+
+    pub fn body(&self) -> &[u8] {
+        &self.body
+    }
+}
+
+pub struct Reply {
+    pub latency: Duration,
+    /// The call only tested a throttled DSP, and the auction did not wait for it.
+    pub is_probe: bool,
+    pub result: Result<Answer, Failure>,
+}
+
+pub struct Answer {
+    pub status: StatusCode,
+    pub body: Result<Bytes, InflateError>,
+}
+
+#[derive(Debug)]
+pub enum Failure {
+    TimedOut,
+    Connection(String),
+}
+
+impl Failure {
+    pub(super) fn broken(error: &(dyn std::error::Error + 'static)) -> Self {
+        Self::Connection(describe(error))
+    }
+}
+
+/// What went wrong with one try, and whether the DSP is sure not to have acted on it.
+struct Setback {
+    error: hyper::Error,
+    can_resend: bool,
+}
+
+impl From<TrySendError<Request<Full<Bytes>>>> for Setback {
+    fn from(error: TrySendError<Request<Full<Bytes>>>) -> Self {
+        let never_written = error.message().is_some();
+        let error = error.into_error();
+        // HTTP/2 says when a stream was turned away unprocessed.
+        let refused = std::error::Error::source(&error)
+            .and_then(|cause| cause.downcast_ref::<h2::Error>())
+            .is_some_and(|cause| {
+                cause.is_remote()
+                    && (cause.is_go_away() || cause.reason() == Some(h2::Reason::REFUSED_STREAM))
+            });
+        Self { error, can_resend: never_written || refused }
+    }
+}
+
+pub(super) async fn post(
+    pool: &Pool,
+    payload: &Payload,
+    max_answer_bytes: usize,
+    now: Instant,
+) -> Result<Answer, Failure> {
+    let mut attempts_left = MAX_ATTEMPTS;
+    loop {
+        let connection = match pool.take_kept(now) {
+            Some(connection) => connection,
+            // Boxed, so that the handshake's state does not swell every call.
+            None => Box::pin(pool.open()).await?,
+        };
+        let result = match connection {
+            Connection::Http1(mut connection) => {
+                let response = connection.sender.try_send_request(request(pool, payload, false));
+                let result = connection
+                    .drive(async { read_answer(pool, response.await?, max_answer_bytes).await })
+                    .await;
+                if result.as_ref().is_ok_and(|answer| answer.body.is_ok()) {
+                    pool.keep(connection, Instant::now());
+                }
+                result
+            }
+            Connection::Http2(connection) => {
+                Box::pin(post_http2(pool, connection, payload, max_answer_bytes)).await
+            }
+        };
+        attempts_left -= 1;
+        match result {
+            Ok(answer) => return Ok(answer),
+            Err(setback) if setback.can_resend && attempts_left > 0 => {}
+            Err(setback) => return Err(Failure::broken(&setback.error)),
+        }
+    }
+}
+
+async fn post_http2(
+    pool: &Pool,
+    mut connection: Http2,
+    payload: &Payload,
+    limit: usize,
+) -> Result<Answer, Setback> {
+    let response =
+        connection.sender.try_send_request(request(pool, payload, true)).await.map_err(Setback::from);
+    if response.as_ref().is_err_and(|setback| setback.can_resend) {
+        pool.retire(&connection);
+    }
+    read_answer(pool, response?, limit).await
+}
+
+fn request(pool: &Pool, payload: &Payload, is_http2: bool) -> Request<Full<Bytes>> {
+    let body = if pool.endpoint.dsp.gzip {
+        payload.compressed.get_or_init(|| gzip::deflate(&payload.body).into())
+    } else {
+        &payload.body
+    };
+    let mut request = Request::new(Full::new(body.clone()));
+    *request.method_mut() = Method::POST;
+    *request.uri_mut() = if is_http2 { &pool.absolute_uri } else { &pool.path }.clone();
+    let headers = request.headers_mut();
+    headers.reserve(pool.headers.len() + 4);
+    if !is_http2 {
+        headers.insert(header::HOST, pool.host.clone());
+    }
+    for (name, value) in &pool.headers {
+        headers.insert(name, value.clone());
+    }
+    if let Some(address) = &payload.forwarded_for {
+        headers.insert(X_FORWARDED_FOR, address.clone());
+    }
+    if let Some(user_agent) = &payload.user_agent {
+        headers.insert(header::USER_AGENT, user_agent.clone());
+    }
+    request
+}
+
+async fn read_answer(pool: &Pool, response: Response<Incoming>, limit: usize) -> Result<Answer, Setback> {
+    pool.note_keep_alive(response.headers());
+    let status = response.status();
+    let body = match read_bounded(&mut response.into_body(), limit).await {
+        Ok(bytes) if gzip::is_gzip(&bytes) => gzip::inflate(&bytes, limit).map(Bytes::from),
+        Ok(bytes) => Ok(bytes),
+        Err(BodyError::TooLarge) => Err(InflateError::TooLarge),
+        Err(BodyError::Broken(error)) => return Err(Setback { error, can_resend: false }),
+    };
+    Ok(Answer { status, body })
+}

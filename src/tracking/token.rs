@@ -1,0 +1,130 @@
+//! Sealed tokens. One carries all that its event needs, so an auction writes nothing and any node
+//! can take the event. `docs/formats.md` describes the layout.
+
+use aws_lc_rs::hmac;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use chacha20poly1305::{AeadInPlace, KeyInit, XChaCha20Poly1305};
+use serde::{Deserialize, Serialize};
+
+use super::FeedbackRoute;
+use crate::config::Secret;
+use crate::ledger::Sale;
+
+const VERSION: u8 = 1;
+/// Random nonces of this length never repeat, however many tokens one secret seals.
+const NONCE_BYTES: usize = 24;
+const TAG_BYTES: usize = 16;
+
+/// What a token asserts. The encoding is positional: any change here needs a new `VERSION`.
+#[derive(Debug, Deserialize, Serialize, PartialEq)]
+pub enum Claim {
+    View {
+        sale: Sale,
+        gross_micros: u64,
+        net_micros: u64,
+        billing_url: Option<String>,
+        feedback: Option<FeedbackRoute>,
+    },
+    Click {
+        sale: Sale,
+        tile: Option<u8>,
+        destination: String,
+    },
+}
+
+/// The first key seals, and all of them open.
+pub struct Sealer(Vec<XChaCha20Poly1305>);
+
+impl Sealer {
+    pub fn new(secrets: &[Secret]) -> Self {
+        assert!(!secrets.is_empty(), "there is always a configured or a generated secret");
+        let cipher = |secret: &Secret| {
+            let key = hmac::sign(
+                &hmac::Key::new(hmac::HMAC_SHA256, secret.expose().as_bytes()),
+                b"gavel tracking token v1",
+            );
+            XChaCha20Poly1305::new(key.as_ref().into())
+        };
+        Self(secrets.iter().map(cipher).collect())
+    }
+
+    /// Appends the token to `url`. It needs no escaping.
+    pub fn seal(&self, claim: &Claim, url: &mut String) {
+        let nonce: [u8; NONCE_BYTES] = rand::random();
+        let mut bytes = Vec::with_capacity(512);
+        bytes.push(VERSION);
+        bytes.extend_from_slice(&nonce);
+        let mut bytes = postcard::to_extend(claim, bytes).expect("writing to memory cannot fail");
+        let tag = self.0[0]
+            .encrypt_in_place_detached(&nonce.into(), &[VERSION], &mut bytes[1 + NONCE_BYTES..])
+            .expect("a claim is far below the cipher's limit");
+        bytes.extend_from_slice(&tag);
+        URL_SAFE_NO_PAD.encode_string(bytes, url);
+    }
+
+    /// `None` if the token was altered, or sealed with a secret that is not listed.
+    pub fn open(&self, token: &str) -> Option<Claim> {
+        let bytes = URL_SAFE_NO_PAD.decode(token).ok()?;
+        let (nonce, rest) = bytes.strip_prefix(&[VERSION])?.split_first_chunk::<NONCE_BYTES>()?;
+        let (sealed, tag) = rest.split_last_chunk::<TAG_BYTES>()?;
+        self.0.iter().find_map(|cipher| {
+            let mut plain = sealed.to_vec();
+            cipher.decrypt_in_place_detached(nonce.into(), &[VERSION], &mut plain, tag.into()).ok()?;
+            postcard::from_bytes(&plain).ok()
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::auction::RequestType;
+
+    fn sealer(secrets: &[&str]) -> Sealer {
+        Sealer::new(&secrets.iter().map(|secret| Secret::new(*secret)).collect::<Vec<_>>())
+    }
+
+    fn click() -> Claim {
+        let (publisher, dsp, tag) = ("app".into(), "acme".into(), "blue".into());
+        let sale = Sale {
+            bid_id: [7; 16],
+            expires_ms: 1,
+            publisher,
+            dsp,
+            request_type: RequestType::Opener,
+            tag,
+            billable: true,
+        };
+        Claim::Click { sale, tile: Some(2), destination: "https://shop.example/".into() }
+    }
+
+    fn token(sealer: &Sealer) -> String {
+        let mut token = String::new();
+        sealer.seal(&click(), &mut token);
+        token
+    }
+
+    #[test]
+    fn the_first_secret_seals_and_all_open() {
+        let old = token(&sealer(&["old"]));
+        assert_eq!(sealer(&["new", "old"]).open(&old), Some(click()));
+        assert_eq!(sealer(&["new"]).open(&old), None);
+        assert_eq!(sealer(&["new"]).open(&token(&sealer(&["new", "old"]))), Some(click()));
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(512))]
+
+        #[test]
+        fn any_change_spoils_a_token(place: prop::sample::Index, replacement in "[A-Za-z0-9_=-]{0,2}") {
+            let sealer = sealer(&["secret"]);
+            let (original, mut altered) = (token(&sealer), String::new());
+            let at = place.index(original.len());
+            altered.extend([&original[..at], &replacement, &original[at + 1..]]);
+            prop_assert_eq!(sealer.open(&altered).is_some(), altered == original);
+        }
+    }
+}
