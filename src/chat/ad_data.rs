@@ -8,6 +8,9 @@ use serde_json::json;
 
 use crate::json::{self, FieldError, Json, NumberText};
 
+const URL: &str = r"^[Hh][Tt][Tt][Pp][Ss]?://[^/\s]";
+const URL_OR_BLANK: &str = r"^([Hh][Tt][Tt][Pp][Ss]?://[^/\s]|\s*$)";
+
 /// The answer of a chat DSP's bid endpoint.
 #[derive(Deserialize, JsonSchema)]
 pub struct BidAnswer<'a> {
@@ -76,10 +79,13 @@ pub struct CardData<'a> {
     /// Required on an image card, ignored on a text card.
     pub image_url: Option<&'a str>,
     /// Required on a text card.
+    #[schemars(pattern(URL_OR_BLANK))]
     pub logo_url: Option<&'a str>,
     /// A pixel that the publisher loads when the ad is seen.
+    #[schemars(pattern(URL_OR_BLANK))]
     pub view_url: Option<&'a str>,
     /// Gets the user's thumbs up or down. Publishers never see it.
+    #[schemars(pattern(URL_OR_BLANK))]
     pub feedback_url: Option<&'a str>,
 }
 
@@ -93,11 +99,14 @@ pub struct CarouselData<'a> {
     _format: &'a str,
     pub advertiser: Option<&'a str>,
     pub domain: Option<&'a str>,
+    #[schemars(pattern(URL_OR_BLANK))]
     pub logo_url: Option<&'a str>,
     /// Each with a `url` of its own.
     #[schemars(required, length(equal = 3))]
     pub items: Option<Vec<TileData<'a>>>,
+    #[schemars(pattern(URL_OR_BLANK))]
     pub view_url: Option<&'a str>,
+    #[schemars(pattern(URL_OR_BLANK))]
     pub feedback_url: Option<&'a str>,
 }
 
@@ -144,7 +153,7 @@ fn demanding(texts: &[&str], urls: &[&str]) -> serde_json::Value {
     let field =
         |name: &&str, pattern: &str| (name.to_string(), json!({"type": "string", "pattern": pattern}));
     let properties: serde_json::Map<_, _> = (texts.iter().map(|name| field(name, "\\S")))
-        .chain(urls.iter().map(|name| field(name, "^[Hh][Tt][Tt][Pp][Ss]?://[^/\\s]")))
+        .chain(urls.iter().map(|name| field(name, URL)))
         .collect();
     json!({"required": properties.keys().collect::<Vec<_>>(), "properties": properties})
 }

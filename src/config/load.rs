@@ -61,8 +61,17 @@ fn parse(text: &str, path: &Path) -> anyhow::Result<Config> {
 }
 
 fn plain_words(message: &str) -> String {
+    // serde quotes a value of the wrong type, and that value may be a key.
+    let message =
+        match message.strip_prefix("invalid type: ").and_then(|rest| rest.rsplit_once(", expected ")) {
+            Some((found, wanted)) => format!(
+                "expected {wanted}, found {}",
+                found.split(['"', '`']).next().unwrap_or_default().trim()
+            ),
+            None => message.to_owned(),
+        };
     let whole_numbers = ["u16", "u32", "u64", "usize"];
-    let message = whole_numbers.iter().fold(message.to_owned(), |message, name| {
+    let message = whole_numbers.iter().fold(message, |message, name| {
         message.replace(&format!("expected {name}"), "expected a whole number, 0 or more")
     });
     message

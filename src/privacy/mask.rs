@@ -15,7 +15,7 @@ static EMAIL: LazyLock<Regex> = LazyLock::new(|| pattern(r"[\w.%+'-]+@[\w-]+(?:\
 static DIGIT_RUN: LazyLock<Regex> = LazyLock::new(|| {
     pattern(concat!(
         r"(?:19|20)\d\d-[01]\d-[0-3]\d(?-u:\b)",
-        r"|\(?\+?\(?\d+(?:(?:\)?[\p{Zs}./\p{Pd}]?\(?|\)?\p{Zs}\()\d+)*",
+        r"|\(?\+?\(?\d+(?:\)?[\p{Zs}./\p{Pd}]?(?:\(\d+\)|\d+))*",
     ))
 });
 

@@ -115,6 +115,43 @@ mod tests {
         assert_eq!(sealer(&["new"]).open(&token(&sealer(&["new", "old"]))), Some(click()));
     }
 
+    #[test]
+    fn version_1_tokens_open_whole() {
+        let stored: serde_json::Value =
+            serde_json::from_str(include_str!("../../fixtures/formats/tokens-v1.json")).unwrap();
+        let open =
+            |name: &str| sealer(&[stored["secret"].as_str().unwrap()]).open(stored[name].as_str().unwrap());
+        let Some(Claim::Click { sale, tile: Some(1), destination }) = open("second_tile_click") else {
+            panic!()
+        };
+        assert_eq!(destination, "https://pinecrest.example/1");
+        assert_eq!(stored["bid_id"], uuid::Uuid::from_bytes(sale.bid_id).to_string());
+        assert_eq!([&sale.publisher, &sale.dsp, &sale.tag], ["app", "acme", "blue"]);
+        assert!(sale.billable && sale.request_type == RequestType::Contextual);
+
+        let Some(Claim::View {
+            sale: viewed,
+            gross_micros: 4_250_000,
+            net_micros: 3_400_000,
+            billing_url: None,
+            feedback: Some(route),
+        }) = open("carousel_view")
+        else {
+            panic!()
+        };
+        assert!(
+            viewed == sale
+                && route.dsp_bid_id == "b-1"
+                && route.url.ends_with("/feedback")
+                && !route.is_anonymous
+        );
+        let Some(Claim::View { sale, billing_url: Some(url), feedback: None, .. }) = open("native_view")
+        else {
+            panic!()
+        };
+        assert!(sale.request_type == RequestType::Opener && url.ends_with("/bill?p=3.50"));
+    }
+
     proptest! {
         #![proptest_config(crate::seeded(512))]
 
