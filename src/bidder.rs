@@ -4,16 +4,17 @@
 //! The price is one set of connections for each worker.
 
 mod call;
-mod connection;
 mod endpoint;
 mod fan_out;
 mod gate;
+mod http1;
+mod http2;
 mod pool;
 mod resolver;
 
 pub use call::{Answer, Failure, Payload, Reply};
-pub use connection::LocalExecutor;
 pub use endpoint::Endpoint;
 pub use fan_out::{Call, CallLimits, FanOut};
 pub use gate::{Closed, Gate, Permit};
+pub use http2::LocalExecutor;
 pub use pool::Pools;

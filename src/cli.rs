@@ -3,6 +3,7 @@
 mod check_dsp;
 mod demo;
 mod ledger;
+mod open_files;
 mod server;
 mod signals;
 
@@ -47,6 +48,9 @@ struct ConfigFile {
 
 pub fn run() -> ExitCode {
     let command = Cli::parse().command;
+    if matches!(command, Command::Serve(_) | Command::Demo(_)) {
+        open_files::make_room();
+    }
     // It fails only if a provider is installed already. The Redis client needs one for `rediss://`.
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     let result = crate::background::event_loop().map_err(Into::into).and_then(|runtime| {

@@ -14,22 +14,27 @@ pub fn is_http_url(text: &str) -> bool {
     if rest.bytes().fold(false, |found, byte| found | (byte < b' ') | (byte == 0x7f)) {
         return false;
     }
-    let authority =
-        &rest[..rest.bytes().position(|byte| matches!(byte, b'/' | b'?' | b'#')).unwrap_or(rest.len())];
     // A full parse costs more than the rest of a bid's validation, and plain names do not need it.
-    is_plain_host(authority)
-        || (!authority.is_empty() && !authority.contains(['\\', ' ']) && Url::parse(text).is_ok())
+    starts_with_plain_host(rest.as_bytes()) || {
+        let authority = rest.split(['/', '?', '#']).next().unwrap_or_default();
+        !authority.is_empty() && !authority.contains(['\\', ' ']) && Url::parse(text).is_ok()
+    }
 }
 
-/// An ASCII name that cannot be mistaken for an IP address or for punycode.
-fn is_plain_host(host: &str) -> bool {
-    let mut labels = host.as_bytes().rsplit(|byte| *byte == b'.').peekable();
-    labels.peek().and_then(|last| last.first()).is_some_and(u8::is_ascii_alphabetic)
-        && labels.all(|label| {
-            !label.is_empty()
-                && label.get(2..4) != Some(b"--")
-                && label.iter().all(|byte| byte.is_ascii_alphanumeric() || *byte == b'-')
-        })
+/// An ASCII name, with no port, that cannot be mistaken for an IP address or for punycode.
+fn starts_with_plain_host(text: &[u8]) -> bool {
+    let (mut previous, mut label_start) = (b'.', b'.');
+    for &byte in text {
+        match byte {
+            b'/' | b'?' | b'#' => break,
+            b'.' | b'-' if previous == byte => return false,
+            b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'.' | b'-' => {}
+            _ => return false,
+        }
+        label_start = if previous == b'.' { byte } else { label_start };
+        previous = byte;
+    }
+    label_start.is_ascii_alphabetic() && previous != b'.'
 }
 
 /// The lower-case ASCII host in a domain or URL, however it is dressed: `https://WWW.Shop.example./x`.

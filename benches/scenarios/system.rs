@@ -35,8 +35,11 @@ pub fn raise_open_file_limit() -> io::Result<()> {
     unsafe {
         succeeded(libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit))?;
         limit.rlim_cur = limit.rlim_max;
-        succeeded(libc::setrlimit(libc::RLIMIT_NOFILE, &limit))
+        succeeded(libc::setrlimit(libc::RLIMIT_NOFILE, &limit))?;
     }
+    // Growing the table of files stalls a process that has threads, so it is grown now, in one step.
+    let highest = limit.rlim_cur.min(1 << 17) as i32 - 1;
+    rustix::io::fcntl_dupfd_cloexec(io::stderr(), highest).map(drop).map_err(Into::into)
 }
 
 /// Sleeps until `source` is readable. Unlike `epoll_wait`, it does not round up to a millisecond.

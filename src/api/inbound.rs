@@ -5,14 +5,20 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use http::header::{self, AsHeaderName};
+use futures_util::FutureExt;
+use http::header::{self, AsHeaderName, HeaderName};
 use http::{HeaderMap, Method, Request, StatusCode, Uri};
+use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 
 use crate::body::{BodyError, read_bounded};
 use crate::config::Limits;
 use crate::gzip::{self, InflateError};
 use crate::telemetry::unix_ms;
+
+static API_KEY: HeaderName = HeaderName::from_static("thrad-api-key");
+static FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
 pub struct Inbound {
     pub method: Method,
@@ -80,12 +86,12 @@ impl Inbound {
     }
 
     pub fn api_key(&self) -> Option<&str> {
-        self.header("thrad-api-key").or_else(|| self.credentials("bearer"))
+        self.header(&API_KEY).or_else(|| self.credentials("bearer"))
     }
 
     /// The first hop of `X-Forwarded-For`, which some proxies write with a port, or else the peer.
     pub fn user_address(&self) -> IpAddr {
-        let first_hop = self.header("x-forwarded-for").and_then(|hops| hops.split(',').next()).map(str::trim);
+        let first_hop = self.header(&FORWARDED_FOR).and_then(|hops| hops.split(',').next()).map(str::trim);
         let parse = |hop: &str| {
             hop.trim_matches(['[', ']'])
                 .parse()
@@ -96,7 +102,7 @@ impl Inbound {
     }
 
     pub fn is_https(&self) -> bool {
-        let forwarded = self.header("x-forwarded-proto").and_then(|schemes| schemes.split(',').next());
+        let forwarded = self.header(&FORWARDED_PROTO).and_then(|schemes| schemes.split(',').next());
         self.is_tls || forwarded.is_some_and(|scheme| scheme.trim().eq_ignore_ascii_case("https"))
     }
 
@@ -143,7 +149,17 @@ impl Inbound {
         }
     }
 
+    /// The body, if the client is still sending it.
     pub fn into_unread_body(self) -> Option<Incoming> {
-        self.body.filter(|body| !body.is_end_stream())
+        // A small body has usually arrived with its head, and is dropped here at little cost.
+        let mut body = self.body?;
+        while !body.is_end_stream() {
+            match body.frame().now_or_never() {
+                Some(Some(Ok(_))) => {}
+                Some(_) => break,
+                None => return Some(body),
+            }
+        }
+        None
     }
 }

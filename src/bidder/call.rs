@@ -12,8 +12,11 @@ use http_body_util::Full;
 use hyper::body::Incoming;
 use hyper::client::conn::TrySendError;
 
-use super::connection::{Connection, Http2};
-use super::pool::Pool;
+use tokio::io::AsyncWriteExt;
+
+use super::endpoint::Stream;
+use super::http2::Http2;
+use super::pool::{Connection, Pool};
 use crate::body::{BodyError, read_bounded};
 use crate::gzip::{self, InflateError};
 use crate::telemetry::describe;
@@ -77,8 +80,14 @@ impl Failure {
 
 /// What went wrong with one try, and whether the DSP is sure not to have acted on it.
 struct Setback {
-    error: hyper::Error,
+    failure: Failure,
     can_resend: bool,
+}
+
+impl Setback {
+    fn new(error: &(dyn std::error::Error + 'static), can_resend: bool) -> Self {
+        Self { failure: Failure::broken(error), can_resend }
+    }
 }
 
 impl From<TrySendError<Request<Full<Bytes>>>> for Setback {
@@ -92,7 +101,7 @@ impl From<TrySendError<Request<Full<Bytes>>>> for Setback {
                 cause.is_remote()
                     && (cause.is_go_away() || cause.reason() == Some(h2::Reason::REFUSED_STREAM))
             });
-        Self { error, can_resend: never_written || refused }
+        Self::new(&error, never_written || refused)
     }
 }
 
@@ -110,16 +119,7 @@ pub(super) async fn post(
             None => Box::pin(pool.open()).await?,
         };
         let result = match connection {
-            Connection::Http1(mut connection) => {
-                let response = connection.sender.try_send_request(request(pool, payload, false));
-                let result = connection
-                    .drive(async { read_answer(pool, response.await?, max_answer_bytes).await })
-                    .await;
-                if result.as_ref().is_ok_and(|answer| answer.body.is_ok()) {
-                    pool.keep(connection, Instant::now());
-                }
-                result
-            }
+            Connection::Http1(stream) => post_http1(pool, stream, payload, max_answer_bytes).await,
             Connection::Http2(connection) => {
                 Box::pin(post_http2(pool, connection, payload, max_answer_bytes)).await
             }
@@ -128,9 +128,30 @@ pub(super) async fn post(
         match result {
             Ok(answer) => return Ok(answer),
             Err(setback) if setback.can_resend && attempts_left > 0 => {}
-            Err(setback) => return Err(Failure::broken(&setback.error)),
+            Err(setback) => return Err(setback.failure),
         }
     }
+}
+
+async fn post_http1(
+    pool: &Pool,
+    mut stream: Stream,
+    payload: &Payload,
+    limit: usize,
+) -> Result<Answer, Setback> {
+    let bytes =
+        pool.codecs.encode(request(pool, payload, false)).map_err(|error| Setback::new(&error, false))?;
+    // A write that fails has not delivered the whole request.
+    stream.write_all(&bytes).await.map_err(|error| Setback::new(&error, true))?;
+    stream.flush().await.map_err(|error| Setback::new(&error, true))?;
+    drop(bytes);
+    let received =
+        pool.codecs.receive(stream, async |response| read_answer(pool, response, limit).await).await;
+    let (answer, stream) = received.map_err(|error| Setback::new(&error, false))?;
+    if let Some(stream) = stream {
+        pool.keep(stream, Instant::now());
+    }
+    Ok(answer)
 }
 
 async fn post_http2(
@@ -144,7 +165,7 @@ async fn post_http2(
     if response.as_ref().is_err_and(|setback| setback.can_resend) {
         pool.retire(&connection);
     }
-    read_answer(pool, response?, limit).await
+    read_answer(pool, response?, limit).await.map_err(|error| Setback::new(&error, false))
 }
 
 fn request(pool: &Pool, payload: &Payload, is_http2: bool) -> Request<Full<Bytes>> {
@@ -173,14 +194,15 @@ fn request(pool: &Pool, payload: &Payload, is_http2: bool) -> Request<Full<Bytes
     request
 }
 
-async fn read_answer(pool: &Pool, response: Response<Incoming>, limit: usize) -> Result<Answer, Setback> {
+async fn read_answer(pool: &Pool, response: Response<Incoming>, limit: usize) -> hyper::Result<Answer> {
     pool.note_keep_alive(response.headers());
     let status = response.status();
     let body = match read_bounded(&mut response.into_body(), limit).await {
         Ok(bytes) if gzip::is_gzip(&bytes) => gzip::inflate(&bytes, limit).map(Bytes::from),
-        Ok(bytes) => Ok(bytes),
+        // Copied, so that an answer which waits for the auction's close does not hold hyper's whole buffer.
+        Ok(bytes) => Ok(Bytes::copy_from_slice(&bytes)),
         Err(BodyError::TooLarge) => Err(InflateError::TooLarge),
-        Err(BodyError::Broken(error)) => return Err(Setback { error, can_resend: false }),
+        Err(BodyError::Broken(error)) => return Err(error),
     };
     Ok(Answer { status, body })
 }

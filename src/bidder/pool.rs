@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
+use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -9,18 +10,36 @@ use std::time::{Duration, Instant};
 use http::Uri;
 use http::header::{self, HeaderMap, HeaderValue};
 
-use super::connection::{Connection, Http1, Http2};
+use tokio::sync::{Notify, Semaphore};
+
+use super::endpoint::Stream;
+use super::http1::{Codecs, is_quiet};
+use super::http2::Http2;
 use super::{Endpoint, Failure};
 use crate::config::Protocol;
 
+const HANDSHAKES_AT_ONCE: usize = 16;
+const HANDSHAKE_SLOT_TIME: Duration = Duration::from_millis(5);
 const WARM_UP_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
-pub struct Pools(RefCell<BTreeMap<u64, Rc<Pool>>>);
+pub struct Pools {
+    by_endpoint: RefCell<BTreeMap<u64, Rc<Pool>>>,
+    codecs: Rc<Codecs>,
+}
+
+pub(super) enum Connection {
+    Http1(Stream),
+    Http2(Http2),
+}
 
 impl Pools {
     pub(super) fn of(&self, endpoint: &Arc<Endpoint>) -> Rc<Pool> {
-        self.0.borrow_mut().entry(endpoint.id).or_insert_with(|| Rc::new(Pool::new(endpoint.clone()))).clone()
+        self.by_endpoint
+            .borrow_mut()
+            .entry(endpoint.id)
+            .or_insert_with(|| Rc::new(Pool::new(endpoint.clone(), self.codecs.clone())))
+            .clone()
     }
 
     /// Closes idle connections and the pools of endpoints that are gone. With `warm`, it also opens
@@ -38,31 +57,34 @@ impl Pools {
                 tokio::task::spawn_local(pool.clone().warm_up());
             }
         }
-        self.0.replace(current);
+        self.by_endpoint.replace(current);
     }
 }
 
 pub(super) struct Pool {
     pub endpoint: Arc<Endpoint>,
+    pub codecs: Rc<Codecs>,
     /// This worker's own copies, so that cloning them touches no count that other cores share.
     pub path: Uri,
     pub absolute_uri: Uri,
     pub host: HeaderValue,
     pub headers: Vec<(header::HeaderName, HeaderValue)>,
     /// Most recently used last. Taking from the end lets the surplus grow old and expire.
-    #[expect(clippy::vec_box, reason = "a connection is large, and moves in and out on every call")]
-    idle: RefCell<Vec<Box<Http1>>>,
+    idle: RefCell<Vec<(Stream, Instant)>>,
     multiplexed: RefCell<Vec<Http2>>,
     /// Held while opening a connection that every waiting call may be able to share.
     opening: tokio::sync::Mutex<()>,
     expects_http2: Cell<bool>,
+    handshakes: Semaphore,
+    /// Signalled when a connection goes back into `idle`.
+    freed: Notify,
     /// How long the DSP says that it keeps an idle connection, less a margin.
     announced_idle_limit: Cell<Duration>,
     is_warming: Cell<bool>,
 }
 
 impl Pool {
-    fn new(endpoint: Arc<Endpoint>) -> Self {
+    fn new(endpoint: Arc<Endpoint>, codecs: Rc<Codecs>) -> Self {
         use url::Position::{AfterPort, AfterQuery, BeforeHost, BeforePath};
         // The config check has made sure that all of these are valid.
         let uri = |text: &str| Uri::try_from(text).unwrap_or_default();
@@ -95,8 +117,11 @@ impl Pool {
             opening: tokio::sync::Mutex::default(),
             expects_http2: Cell::new(endpoint.may_speak_http2()),
             announced_idle_limit: Cell::new(Duration::MAX),
+            handshakes: Semaphore::new(HANDSHAKES_AT_ONCE),
+            freed: Notify::new(),
             is_warming: Cell::new(false),
             endpoint,
+            codecs,
         }
     }
 
@@ -105,26 +130,46 @@ impl Pool {
             return Some(Connection::Http2(shared));
         }
         let mut idle = self.idle.borrow_mut();
-        while let Some(mut connection) = idle.pop() {
-            if now.saturating_duration_since(connection.idle_since) < self.announced_idle_limit.get()
-                && connection.is_usable()
+        while let Some((mut stream, since)) = idle.pop() {
+            if now.saturating_duration_since(since) < self.announced_idle_limit.get() && is_quiet(&mut stream)
             {
-                return Some(Connection::Http1(connection));
+                return Some(Connection::Http1(stream));
             }
         }
         None
     }
 
-    /// Opens a connection, unless one that can be shared appears first.
+    /// Opens a connection, unless another call's comes free or can be shared first.
+    ///
+    /// Handshakes start only a few at a time. After a stall, every waiting call would otherwise open its
+    /// own, and the handshakes would cause the next stall.
     pub async fn open(&self) -> Result<Connection, Failure> {
         let mut turn = None;
         if self.expects_http2.get() {
             turn = Some(self.opening.lock().await).filter(|_| self.expects_http2.get());
+        }
+        let mut queued = pin!(self.handshakes.acquire());
+        let mut slot = None;
+        loop {
             if let Some(kept) = self.take_kept(Instant::now()) {
                 return Ok(kept);
             }
+            if slot.is_some() {
+                break;
+            }
+            tokio::select! {
+                biased;
+                acquired = &mut queued => slot = Some(acquired),
+                () = self.freed.notified() => {}
+            }
         }
-        let connection = self.connect().await;
+        let mut connecting = pin!(self.connect());
+        // A handshake that waits on the network costs no CPU, so it makes way for the next.
+        if let Ok(connection) = tokio::time::timeout(HANDSHAKE_SLOT_TIME, &mut connecting).await {
+            return connection;
+        }
+        drop(slot);
+        let connection = connecting.await;
         drop(turn);
         connection
     }
@@ -133,10 +178,7 @@ impl Pool {
         let (stream, is_http2) = self.endpoint.connect().await.map_err(|error| Failure::broken(&error))?;
         self.expects_http2.set(is_http2);
         if !is_http2 {
-            return Http1::start(stream)
-                .await
-                .map(Connection::Http1)
-                .map_err(|error| Failure::broken(&error));
+            return Ok(Connection::Http1(stream));
         }
         let connection = Http2::start(stream).await.map_err(|error| Failure::broken(&error))?;
         let mut multiplexed = self.multiplexed.borrow_mut();
@@ -145,11 +187,9 @@ impl Pool {
         Ok(Connection::Http2(connection))
     }
 
-    pub fn keep(&self, mut connection: Box<Http1>, now: Instant) {
-        if connection.is_open() {
-            connection.idle_since = now;
-            self.idle.borrow_mut().push(connection);
-        }
+    pub fn keep(&self, stream: Stream, now: Instant) {
+        self.idle.borrow_mut().push((stream, now));
+        self.freed.notify_one();
     }
 
     /// Gives no new calls to a connection that is going away.
@@ -174,9 +214,7 @@ impl Pool {
 
     fn close_idle(&self, idle_timeout: Duration) {
         let limit = idle_timeout.min(self.announced_idle_limit.get());
-        self.idle
-            .borrow_mut()
-            .retain_mut(|connection| connection.idle_since.elapsed() < limit && connection.is_usable());
+        self.idle.borrow_mut().retain_mut(|(stream, since)| since.elapsed() < limit && is_quiet(stream));
         self.multiplexed.borrow_mut().retain(|connection| {
             !connection.sender.is_closed() && connection.last_used().elapsed() < idle_timeout
         });
@@ -192,7 +230,7 @@ impl Pool {
                 break;
             }
             match tokio::time::timeout(WARM_UP_TIMEOUT, self.connect()).await {
-                Ok(Ok(Connection::Http1(connection))) => self.keep(connection, Instant::now()),
+                Ok(Ok(Connection::Http1(stream))) => self.keep(stream, Instant::now()),
                 Ok(Ok(Connection::Http2(_))) => {}
                 // Do not hammer a DSP that is down.
                 Ok(Err(_)) | Err(_) => {

@@ -9,7 +9,7 @@ use crate::json::{self, Json};
 pub struct Bid {
     pub price: Money,
     pub dsp_bid_id: String,
-    pub creative: Option<Creative>,
+    pub creative: Option<Box<Creative>>,
 }
 
 /// A rejected answer, with its price if it got far enough to have one.
@@ -85,7 +85,7 @@ fn priced_bid(
     Ok(Bid { price, dsp_bid_id, creative })
 }
 
-pub fn read_render(body: &[u8], rules: &Rules<'_>) -> Result<Creative, Rejection> {
+pub fn read_render(body: &[u8], rules: &Rules<'_>) -> Result<Box<Creative>, Rejection> {
     let failed = |detail| Reason::RenderFailed.because(format!("render: {detail}"));
     let tree = parse(body, rules).map_err(failed)?;
     let data = data_of(&tree).map_err(failed)?;

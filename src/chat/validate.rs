@@ -50,12 +50,12 @@ impl<'a> Rules<'a> {
     }
 
     /// Reads and checks the creative in the field named `at`.
-    pub fn creative(&self, tree: &Json<'_>, at: &str) -> Result<Creative, Rejection> {
+    pub fn creative(&self, tree: &Json<'_>, at: &str) -> Result<Box<Creative>, Rejection> {
         let data = AdData::read(tree).map_err(|error| invalid(error, at))?;
         self.check(&data, at)
     }
 
-    pub fn check(&self, data: &AdData<'_>, at: &str) -> Result<Creative, Rejection> {
+    pub fn check(&self, data: &AdData<'_>, at: &str) -> Result<Box<Creative>, Rejection> {
         let format = if matches!(data, AdData::Card(_)) { AdFormat::Message } else { AdFormat::Carousel };
         if !self.formats.contains(&format) {
             let detail = format!(
@@ -184,7 +184,7 @@ fn optional_url(text: Option<&str>, field: &str) -> Result<Option<String>, Field
     present(text).map(|text| required_url(Some(text), field)).transpose()
 }
 
-fn card(data: &CardData<'_>, placement: Placement) -> Result<Creative, FieldError> {
+fn card(data: &CardData<'_>, placement: Placement) -> Result<Box<Creative>, FieldError> {
     let card = Card {
         headline: required(data.headline, "headline")?,
         description: optional(data.description),
@@ -208,17 +208,17 @@ fn creative(
     domain: Option<&str>,
     view_url: Option<&str>,
     feedback_url: Option<&str>,
-) -> Result<Creative, FieldError> {
-    Ok(Creative {
+) -> Result<Box<Creative>, FieldError> {
+    Ok(Box::new(Creative {
         layout,
         domain: optional(domain),
         view_url: optional_url(view_url, "view_url")?,
         more_view_urls: Vec::new(),
         feedback_url: optional_url(feedback_url, "feedback_url")?,
-    })
+    }))
 }
 
-fn carousel(data: &CarouselData<'_>) -> Result<Creative, FieldError> {
+fn carousel(data: &CarouselData<'_>) -> Result<Box<Creative>, FieldError> {
     let items = data.items.as_deref().unwrap_or_default();
     let [first, second, third] = items else {
         return Err(FieldError::new("items", format!("must hold exactly 3 tiles, not {}", items.len())));

@@ -54,8 +54,6 @@ impl Server {
         (listener, admin): (TcpListener, TcpListener),
     ) -> anyhow::Result<Self> {
         let signals = Signals::listen()?;
-        // Each call in flight over HTTP/1.1 holds a file, and the usual soft limit is 1,024.
-        let open_files = rlimit::increase_nofile_limit(u64::MAX).unwrap_or(0);
         let reloader = Reloader {
             path: path.into(),
             address: listener.local_addr()?,
@@ -90,7 +88,7 @@ impl Server {
         });
         let workers = Workers::start(&node, worker_count).await?;
         tokio::task::spawn_local(api::serve_admin(node.clone(), admin));
-        tracing::info!(listen = %reloader.address, admin = %reloader.admin_address, workers = worker_count, open_files, "started");
+        tracing::info!(listen = %reloader.address, admin = %reloader.admin_address, workers = worker_count, "started");
         Ok(Self { node, workers, listener, signals, reloader })
     }
 

@@ -59,7 +59,7 @@ impl Award<'_> {
         };
         let our_pixel = links.attach(&mut creative);
         Some(ServedAd::new(
-            creative,
+            *creative,
             our_pixel,
             net,
             &winner.buyer.id,

@@ -244,7 +244,7 @@ impl<'a> ChatAuction<'a> {
         bid: &Bid,
         user: &Payload,
         deadline: Instant,
-    ) -> Result<Creative, Rejection> {
+    ) -> Result<Box<Creative>, Rejection> {
         if Instant::now() >= deadline {
             return Err(Reason::RenderTimeout
                 .because("render: not called, since higher bids used up the render timeout"));

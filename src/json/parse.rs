@@ -107,7 +107,13 @@ impl<'a> Parser<'a> {
             match members.get_mut(position) {
                 Some(member) => member.1 = value,
                 None if count == MAX_MEMBERS => return Err(Fault::TooWide),
-                None => members.push((key, value)),
+                None => {
+                    // Most objects are tiny, and most others fit the second step, so they are copied once at most.
+                    if count == members.capacity() {
+                        members.reserve(if count == 0 { 4 } else { 12 });
+                    }
+                    members.push((key, value));
+                }
             }
             next = self.tokens.next_key()?.map(|key| borrow(self.text, key));
         }

@@ -161,7 +161,7 @@ fn priced_bid(bid: &BidView<'_>, price: Money, rules: &Rules<'_>) -> Result<Bid,
     Ok(Bid { price, dsp_bid_id: id.to_owned(), creative: Some(creative) })
 }
 
-fn creative(text: &str, domain: Option<&str>, rules: &Rules<'_>) -> Result<Creative, Rejection> {
+fn creative(text: &str, domain: Option<&str>, rules: &Rules<'_>) -> Result<Box<Creative>, Rejection> {
     let invalid = |detail: String| Reason::InvalidAdData.because(detail);
     let tree = json::parse(text.as_bytes(), rules.max_nesting)
         .map_err(|problem| invalid(format!("bid.adm {problem}")))?;

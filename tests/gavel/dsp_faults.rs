@@ -118,6 +118,67 @@ async fn no_kind_of_broken_dsp_loses_the_good_bid() {
 }
 
 #[tokio::test]
+async fn one_dsps_odd_framing_never_touches_anothers_call() {
+    fn framed(head: &str, price: f64) -> String {
+        let body = edited("image_bid", json!({"/data/bid": price})).to_string();
+        format!("{head}\r\ncontent-length: {}\r\n\r\n{body}", body.len())
+    }
+    async fn say(mut socket: TcpStream, text: String) -> std::io::Result<()> {
+        socket.write_all(text.as_bytes()).await?;
+        // It keeps the connection, and gives any further request the same answer.
+        while socket.read(&mut [0; 8192]).await? > 0 {
+            socket.write_all(text.as_bytes()).await?;
+        }
+        Ok(())
+    }
+    const OK: &str = "HTTP/1.1 200 OK";
+    let dsps = [
+        raw_dsp("answers-twice", |socket| say(socket, framed(OK, 1.0) + &framed(OK, 99.0))).await,
+        raw_dsp("old", |socket| say(socket, framed("HTTP/1.0 200 OK\r\nconnection: keep-alive", 1.1))).await,
+        raw_dsp("closes", |socket| say(socket, framed("HTTP/1.1 200 OK\r\nconnection: close", 1.2))).await,
+        raw_dsp("continues", |socket| {
+            say(socket, framed("HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 200 OK", 1.3))
+        })
+        .await,
+    ];
+    let good = Mock::start(|call| bid(if call.version == http::Version::HTTP_11 { 2.0 } else { 0.5 })).await;
+    let gavel =
+        Gavel::start(&format!("workers = 1\n{PATIENT}{PUBLISHER}{}{}", dsps.concat(), good.dsp("good")));
+    let (request, prices) =
+        (sample("chat_request"), [1.0, 1.1, 1.2, 1.3, 2.0].map(|price| json!({"price": price})));
+    for at_once in [1, 1, 1, 30, 30] {
+        for data in join_all((0..at_once).map(|_| gavel.ask(&request))).await {
+            assert_matches(&data["dsps"], json!(prices));
+        }
+    }
+}
+
+#[tokio::test]
+async fn each_answer_reaches_its_own_auction_however_calls_interleave() {
+    let mock = Mock::start(|call| {
+        let number: u64 = call.body["request_id"].as_str().unwrap().parse().unwrap();
+        let echo = call.body["messages"][0]["content"].clone();
+        Action::json(&edited("image_bid", json!({"/data/bid": number, "/data/ad_data/description": echo})))
+            .after_ms(number * 37 % 60)
+    })
+    .await;
+    let gavel = Gavel::start(&format!(
+        "workers = 1\n[limits]\nlag_percent = 0\n{PATIENT}{PUBLISHER}{}{}",
+        mock.dsp("a"),
+        mock.dsp("b")
+    ));
+    join_all((1..=100).map(async |number: usize| {
+        // A few are far larger than any one buffer, in both directions.
+        let text = number.to_string().repeat(if number.is_multiple_of(25) { 200_000 } else { 1 });
+        let data =
+            gavel.ask(&chat(json!({"/request_id": number.to_string(), "/messages/0/content": text}))).await;
+        assert_matches(&data["dsps"], json!([{"price": number}, {"price": number}]));
+        assert!(data["bid"]["description"] == text);
+    }))
+    .await;
+}
+
+#[tokio::test]
 async fn a_dsp_that_closes_idle_connections_loses_no_bid_and_gets_none_twice() {
     for (transport, setting) in [(Transport::Http1, ""), (Transport::Http2, "http_version = '2'")] {
         let mock = Mock::start_with(transport, |_| bid(2.0)).await;

@@ -25,7 +25,11 @@ async fn http2_shares_one_connection_by_alpn_or_prior_knowledge() {
                 .iter()
                 .all(|data| data["bid"]["dsp"] == "acme")
         );
-        assert!(mock.calls("/acme/bid").iter().all(|call| call.is_http2 && call.body["userId"] == "user-7"));
+        assert!(
+            mock.calls("/acme/bid")
+                .iter()
+                .all(|call| call.version == http::Version::HTTP_2 && call.body["userId"] == "user-7")
+        );
         assert_eq!(mock.connections(), 1);
     }
 }

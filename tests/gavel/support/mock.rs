@@ -23,7 +23,7 @@ pub struct Call {
     pub query: String,
     pub headers: Value,
     pub body: Value,
-    pub is_http2: bool,
+    pub version: http::Version,
 }
 
 #[derive(Clone)]
@@ -254,7 +254,7 @@ async fn answer(
             .map(|(name, value)| (name.to_string(), json!(String::from_utf8_lossy(value.as_bytes()))))
             .collect(),
         body: serde_json::from_slice(&body).unwrap_or_default(),
-        is_http2: head.version == http::Version::HTTP_2,
+        version: head.version,
     };
     let script = shared.script.lock().unwrap().clone();
     let mut action = script(&call);

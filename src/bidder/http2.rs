@@ -1,14 +1,11 @@
-//! One connection to a DSP, of either HTTP version.
+//! HTTP/2 connections to a DSP.
 
-use std::future::{Future, poll_fn};
-use std::pin::{Pin, pin};
 use std::rc::Rc;
-use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http_body_util::Full;
-use hyper::client::conn::{http1, http2};
+use hyper::client::conn::http2;
 use hyper_util::rt::{TokioIo, TokioTimer};
 
 use super::endpoint::Stream;
@@ -17,7 +14,6 @@ use super::endpoint::Stream;
 const STREAMS_PER_CONNECTION: usize = 100;
 const PING_INTERVAL: Duration = Duration::from_secs(10);
 const PING_TIMEOUT: Duration = Duration::from_secs(3);
-const MAX_HEADER_BYTES: usize = 64 * 1024;
 
 /// Runs hyper's background futures on the current worker thread.
 #[derive(Clone, Copy)]
@@ -26,49 +22,6 @@ pub struct LocalExecutor;
 impl<F: Future + 'static> hyper::rt::Executor<F> for LocalExecutor {
     fn execute(&self, future: F) {
         tokio::task::spawn_local(future);
-    }
-}
-
-/// An HTTP/1.1 connection with no task of its own. The call that holds it drives it, which saves
-/// several wake-ups for each call.
-pub struct Http1 {
-    pub sender: http1::SendRequest<Full<Bytes>>,
-    /// `None` once the connection has closed.
-    driver: Option<http1::Connection<TokioIo<Stream>, Full<Bytes>>>,
-    pub idle_since: Instant,
-}
-
-impl Http1 {
-    pub async fn start(stream: Stream) -> hyper::Result<Box<Self>> {
-        let (sender, driver) =
-            http1::Builder::new().max_buf_size(MAX_HEADER_BYTES).handshake(TokioIo::new(stream)).await?;
-        Ok(Box::new(Self { sender, driver: Some(driver), idle_since: Instant::now() }))
-    }
-
-    fn advance(&mut self, context: &mut Context<'_>) {
-        if self.driver.as_mut().is_some_and(|driver| Pin::new(driver).poll(context).is_ready()) {
-            self.driver = None;
-        }
-    }
-
-    /// Notices a close by the peer. It costs no system call unless the socket has news.
-    pub fn is_usable(&mut self) -> bool {
-        self.advance(&mut Context::from_waker(Waker::noop()));
-        self.driver.is_some() && self.sender.is_ready()
-    }
-
-    pub fn is_open(&self) -> bool {
-        self.driver.is_some()
-    }
-
-    /// Drives the connection until `exchange`, which reads from it, is done.
-    pub async fn drive<T>(&mut self, exchange: impl Future<Output = T>) -> T {
-        let mut exchange = pin!(exchange);
-        poll_fn(|context| -> Poll<T> {
-            self.advance(context);
-            exchange.as_mut().poll(context)
-        })
-        .await
     }
 }
 
@@ -106,9 +59,4 @@ impl Http2 {
     pub fn is_same(&self, other: &Self) -> bool {
         Rc::ptr_eq(&self.last_used, &other.last_used)
     }
-}
-
-pub enum Connection {
-    Http1(Box<Http1>),
-    Http2(Http2),
 }
