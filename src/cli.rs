@@ -59,7 +59,7 @@ pub fn run() -> ExitCode {
         result
     });
     result.unwrap_or_else(|error: anyhow::Error| {
-        eprintln!("error: {error:#}");
+        eprintln!("error: {}", crate::telemetry::describe(error.as_ref()));
         ExitCode::FAILURE
     })
 }

@@ -82,7 +82,6 @@ pub fn call_limits(config: &Config, patience: Duration) -> CallLimits {
         patience,
         drain: Duration::from_millis(config.dsp_calls.drain_ms),
         max_answer_bytes: config.limits.dsp_answer_bytes,
-        forgives_client_errors: false,
     }
 }
 

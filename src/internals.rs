@@ -10,8 +10,8 @@ use crate::chat::{self, AdFormat, AdRequest, Identity, Rules, Solicitation, Visi
 use crate::config::{AdSettings, Config, Dsp, Protocol, Secret};
 use crate::ledger::Sale;
 use crate::openrtb::{
-    self, Answer, CacheTarget, HttpFacts, Outbound, Plan, Pricing, Response, SeatResult, Setting, Targeter,
-    Uids,
+    self, Answer, Budget, CacheTarget, HttpFacts, Outbound, Plan, Pricing, Response, SeatResult, Setting,
+    Targeter, Uids,
 };
 use crate::privacy::{Policy, Purpose, Signals};
 use crate::tracking::{Claim, Sealer};
@@ -83,10 +83,15 @@ pub fn openrtb_auction(request: &[u8], answer: &[u8]) -> Option<Vec<Vec<u8>>> {
         user_agent: Some("agent"),
         referer: None,
         is_https: true,
+        has_gpc: false,
     };
     let plan = Plan::new(&mut tree, &facts, &Setting { config, stored: &stored }).ok()?;
-    let mut outbound =
-        Outbound::new(tree.into_object()?, &plan, "gavel.example", config.limits.request_bytes);
+    let mut outbound = Outbound::new(
+        tree.into_object()?,
+        &plan,
+        "gavel.example",
+        Budget { request_bytes: request.len(), bytes_left: config.limits.request_bytes },
+    );
     let (terms, mut bodies, mut results) = (&plan.terms, Vec::new(), Vec::new());
     let (converter, currency) = (Converter([Some(&terms.rates), None]), terms.currencies.first()?);
     for seat in &plan.seats {

@@ -139,6 +139,15 @@ impl<'a> Object<'a> {
         self.0.iter().map(|(key, value)| (key.as_ref(), value))
     }
 
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = (&str, &mut Json<'a>)> {
+        self.0.iter_mut().map(|(key, value)| (&**key, value))
+    }
+
+    /// For objects that are keyed by bidder name.
+    pub fn get_in_any_case(&self, key: &str) -> Option<&Json<'a>> {
+        self.iter().find(|(name, _)| name.eq_ignore_ascii_case(key)).map(|(_, value)| value)
+    }
+
     /// The member `key`. Null counts as absent, here as on the wire.
     pub fn get(&self, key: &str) -> Option<&Json<'a>> {
         self.0
@@ -283,6 +292,7 @@ mod tests {
         assert!(fault(b"\xff\xfe{\0}\0").contains("UTF-16"));
         assert!(fault(b"{\n\"a\": }").contains("line 2"));
         assert!(fault(b"{} x").contains("trailing"));
+        assert!(fault(format!("[{}0]", "[0],".repeat(25_000)).as_bytes()).contains("more than 50000 values"));
         assert!(fault(b"NaN").contains("not valid JSON"));
         assert!(fault(b" ").contains("empty"));
         assert_eq!(parse(b"\xef\xbb\xbf{}", 2), Ok(Object::new().into()));

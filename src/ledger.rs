@@ -81,9 +81,9 @@ impl Ledger {
         ask(&self.commands, |reply| Command::Record(event, reply)).await
     }
 
-    /// Writes the counts that are summed in memory.
-    pub async fn flush(&self) -> Result<(), Unavailable> {
-        ask(&self.commands, Command::Flush).await
+    /// Writes the counts that are summed in memory, and leaves a SQLite ledger whole in its one file.
+    pub async fn close(&self) -> Result<(), Unavailable> {
+        ask(&self.commands, Command::Close).await
     }
 
     /// Settles finished deliveries, and leases the notices that are due.

@@ -19,6 +19,8 @@ pub struct Signals<'a> {
     pub gdpr: Option<bool>,
     pub tcf_consent: Option<&'a str>,
     pub us_privacy: Option<&'a str>,
+    /// Global Privacy Control, which US state laws treat as an opt-out.
+    pub gpc: bool,
     pub gpp: Option<&'a str>,
     /// The GPP sections in force. Empty means all that the string holds.
     pub gpp_sections: &'a [i64],
@@ -38,7 +40,8 @@ pub struct Policy {
 impl Policy {
     pub fn new(signals: Signals<'_>, enforce_tcf: bool) -> Self {
         let gpp = signals.gpp.and_then(|text| Gpp::parse(text, signals.gpp_sections)).unwrap_or_default();
-        let us_opt_out = signals.us_privacy.is_some_and(us_privacy_opts_out) || gpp.us_opt_out();
+        let us_opt_out =
+            signals.gpc || signals.us_privacy.is_some_and(us_privacy_opts_out) || gpp.us_opt_out();
         let gdpr = signals.gdpr.unwrap_or_else(|| signals.gpp_sections.contains(&gpp::TCF_EU));
         let consent = (enforce_tcf && gdpr).then(|| {
             let text = signals.tcf_consent.filter(|text| !text.is_empty()).or(gpp.tcf_consent());

@@ -140,8 +140,10 @@ async fn auction(
     }
 
     let body = inbound.body(limits).await?;
-    let tree = json::parse(&body, limits.nesting)
+    let upload_time = inbound.arrived.elapsed();
+    let mut tree = json::parse(&body, limits.nesting)
         .map_err(|problem| Refusal::bad_request(format!("the body {problem}")))?;
+    AdRequest::drop_unused(&mut tree);
     let own_id = tree
         .get("request_id")
         .and_then(json::Json::as_str)
@@ -151,6 +153,17 @@ async fn auction(
     let mut request =
         AdRequest::read(&tree, &publisher.settings.config, limits.messages).map_err(Refusal::bad_request)?;
     request.production &= mode == Mode::Live;
+    request.signals.gpc |= inbound.has_gpc();
+    // DSPs tell auctions apart by their id, and nothing says that a publisher's ids are unique.
+    let own_auction_id = own_id.map(|_| new_id(inbound.unix_ms).to_string());
+    let allowed = publisher.timeouts.bidding(request.kind());
+    if upload_time >= allowed {
+        let message = format!(
+            "the body took longer to arrive than the auction's deadline of {} ms",
+            allowed.as_millis()
+        );
+        return Err(Refusal::new(StatusCode::REQUEST_TIMEOUT, message));
+    }
 
     let visitor = Visitor::new(&inbound.headers, inbound.user_address(), |address| {
         roster.geoip.as_ref()?.locate(address)
@@ -166,6 +179,7 @@ async fn auction(
         publisher,
         request: &request,
         request_id,
+        auction_id: own_auction_id.as_deref().unwrap_or(request_id),
         arrived: inbound.arrived,
         unix_ms: inbound.unix_ms,
     };

@@ -16,6 +16,7 @@ use crate::config::Limits;
 use crate::gzip::{self, InflateError};
 use crate::telemetry::unix_ms;
 
+static SEC_GPC: HeaderName = HeaderName::from_static("sec-gpc");
 static API_KEY: HeaderName = HeaderName::from_static("thrad-api-key");
 static FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
@@ -104,6 +105,11 @@ impl Inbound {
     pub fn is_https(&self) -> bool {
         let forwarded = self.header(&FORWARDED_PROTO).and_then(|schemes| schemes.split(',').next());
         self.is_tls || forwarded.is_some_and(|scheme| scheme.trim().eq_ignore_ascii_case("https"))
+    }
+
+    /// Whether the browser sends Global Privacy Control.
+    pub fn has_gpc(&self) -> bool {
+        self.header(&SEC_GPC) == Some("1")
     }
 
     /// The whole body, inflated if it is gzip.

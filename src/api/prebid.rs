@@ -39,6 +39,7 @@ pub async fn auction(context: &Context, roster: &Roster, inbound: &mut Inbound) 
             user_agent: inbound.header(header::USER_AGENT),
             referer: inbound.header(header::REFERER),
             is_https: inbound.is_https(),
+            has_gpc: inbound.has_gpc(),
         };
         let auction = OpenRtbAuction {
             worker: &context.worker,
@@ -67,8 +68,13 @@ pub async fn cookie_sync(roster: &Roster, inbound: &mut Inbound) -> Result<Respo
     let cookie = cookie_unless_opted_out(inbound)?;
     let tree = json::parse(&body, roster.config.limits.nesting)
         .map_err(|problem| Refusal::bad_request(FieldError::new("", problem)))?;
-    let answer = json::read::<SyncRequest<'_>>(&tree)
-        .and_then(|request| request.answer(&roster.config, &cookie, &roster.public_url));
+    let answer = json::read::<SyncRequest<'_>>(&tree).and_then(|request| {
+        SyncRequest { has_gpc: inbound.has_gpc(), ..request }.answer(
+            &roster.config,
+            &cookie,
+            &roster.public_url,
+        )
+    });
     Ok(respond::json(StatusCode::OK, &answer.map_err(Refusal::bad_request)?))
 }
 
@@ -94,6 +100,7 @@ pub fn set_uid(roster: &Roster, inbound: &Inbound) -> Result<Response, Refusal> 
         us_privacy: us_privacy.as_deref(),
         gpp: gpp.as_deref(),
         gpp_sid: gpp_sid.as_deref(),
+        has_gpc: inbound.has_gpc(),
         ..SyncRequest::default()
     };
     // Forgetting an id needs no consent.

@@ -48,8 +48,24 @@ fn find(path: &str) -> Option<(Endpoint, &'static str, Route)> {
     })
 }
 
+const CLIENT_HUNG_UP: u16 = 499;
+
+/// Counts a request when it ends. A client that hangs up ends it by dropping its future.
+struct Counted {
+    route: Route,
+    status: u16,
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        METRICS.count_response(self.route, self.status);
+    }
+}
+
 pub async fn route(context: &Context, inbound: &mut Inbound) -> Response {
     let found = find(inbound.uri.path());
+    let mut counted =
+        Counted { route: found.map_or(Route::Other, |(_, _, route)| route), status: CLIENT_HUNG_UP };
     let mut response = match found {
         None => not_found(inbound),
         Some(_) if inbound.method == Method::OPTIONS => cors::preflight(inbound),
@@ -64,7 +80,7 @@ pub async fn route(context: &Context, inbound: &mut Inbound) -> Response {
     if response.status() != StatusCode::FORBIDDEN {
         cors::share(inbound, &mut response);
     }
-    METRICS.count_response(found.map_or(Route::Other, |(_, _, route)| route), response.status().as_u16());
+    counted.status = response.status().as_u16();
     response
 }
 

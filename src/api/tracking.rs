@@ -72,7 +72,7 @@ pub async fn view(node: &Node, roster: &Roster, inbound: &Inbound) -> Response {
 }
 
 pub async fn click(node: &Node, roster: &Roster, inbound: &Inbound) -> Response {
-    let Some(Claim::Click { sale, tile, destination }) = open_token(roster, inbound) else {
+    let Some(Claim::Click { sale, tile, destination, trackers }) = open_token(roster, inbound) else {
         return bad_token(inbound, "click");
     };
     // A header holds only ASCII. A URL that is plain already goes out byte for byte, in case it is signed.
@@ -82,7 +82,10 @@ pub async fn click(node: &Node, roster: &Roster, inbound: &Inbound) -> Response 
     let response = if sale.expires_ms <= inbound.unix_ms {
         count("click", "expired");
         redirect(&destination)
-    } else if record(node, "click", Event::Click { sale, tile }).await.is_ok() {
+    } else if let Ok(recorded) = record(node, "click", Event::Click { sale: sale.clone(), tile }).await {
+        for url in trackers.into_iter().filter(|_| recorded == Recorded::New) {
+            node.notifier.send(sale.dsp.as_str().into(), Notice::get(NoticeKind::Click, url));
+        }
         redirect(&destination)
     } else {
         detour(&destination)

@@ -53,6 +53,11 @@ impl Money {
         Self::checked(divide_half_even(u128::from(self.0) * u128::from(by.0), per.0.into())?)
     }
 
+    /// The least amount that is worth `self` once it is scaled by `factor`.
+    pub fn before_scaling_by(self, factor: Ratio) -> Option<Self> {
+        Self::checked((u128::from(self.0) * u128::from(Ratio::ONE.0)).div_ceil(factor.0.max(1).into()))
+    }
+
     /// What is left for the publisher. The commission is the difference, so the two always add up.
     pub fn net_of(self, commission: Ratio) -> Self {
         self.scaled(Ratio(Ratio::ONE.0.saturating_sub(commission.0)), Ratio::ONE).unwrap_or(self)

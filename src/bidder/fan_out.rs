@@ -12,7 +12,6 @@ use std::sync::Arc;
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
-use http::StatusCode;
 use tokio::time::timeout_at;
 
 use super::call::post;
@@ -25,8 +24,6 @@ pub struct CallLimits {
     /// How much longer a late call may go on.
     pub drain: Duration,
     pub max_answer_bytes: usize,
-    /// The caller wrote the request, so a 4xx says little about the DSP.
-    pub forgives_client_errors: bool,
 }
 
 pub struct Call<'a> {
@@ -59,7 +56,7 @@ impl<'a> FanOut<'a> {
     /// Starts a call. Replies come back in the order of these calls.
     pub fn send(&self, call: Call<'_>) {
         // A probe's answer is welcome, but no auction waits for a DSP that is known to be failing.
-        let is_probe = call.permit.is_probe();
+        let is_probe = call.permit.is_bid_probe();
         let slot = {
             let mut board = self.board.borrow_mut();
             board.awaited += usize::from(!is_probe);
@@ -82,7 +79,7 @@ impl<'a> FanOut<'a> {
                 (is_late, expiry) = (true, expiry + limits.drain);
             };
             if !is_late {
-                permit.report(result.as_ref().is_ok_and(|answer| is_healthy(answer, limits)));
+                permit.report(result.as_ref().is_ok_and(is_healthy));
             }
             board.borrow_mut().post(slot, Reply { latency: started.elapsed(), is_probe, result });
         });
@@ -125,11 +122,8 @@ impl Board {
     }
 }
 
-/// Declines and invalid creatives are the answers of a working DSP.
-fn is_healthy(answer: &Answer, limits: CallLimits) -> bool {
-    match answer.status {
-        StatusCode::OK | StatusCode::NO_CONTENT => true,
-        StatusCode::UNAUTHORIZED | StatusCode::TOO_MANY_REQUESTS => false,
-        status => limits.forgives_client_errors && status.is_client_error(),
-    }
+/// Declines and invalid creatives are the answers of a working DSP. So is a refusal of one request's
+/// content, which a caller wrote and which must not get the DSP throttled for everybody.
+fn is_healthy(answer: &Answer) -> bool {
+    matches!(answer.status.as_u16(), 200 | 204 | 400 | 413 | 422)
 }

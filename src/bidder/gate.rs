@@ -1,6 +1,7 @@
 //! Decides whether a DSP may be called now: its caps, and its health.
 //!
-//! Health is kept for each request type, since a DSP that is too slow for openers may be fine in chats.
+//! Health is kept for each request type, since a DSP that is too slow for openers may be fine in chats,
+//! and apart for render calls.
 //! A healthy call touches only atomics; the lock is for failures.
 
 use std::sync::Arc;
@@ -19,6 +20,10 @@ use crate::telemetry::unix_ms;
 const MIN_FAILURES: u64 = 20;
 const WINDOW: Duration = Duration::from_secs(1);
 const PROBE_INTERVAL: Duration = Duration::from_millis(500);
+/// Longer, because a render probe is a real render that its auction waits for.
+const RENDER_PROBE_INTERVAL: Duration = Duration::from_secs(3);
+/// The index of the render calls' health, after those of the request types.
+const RENDER: usize = RequestType::COUNT;
 
 pub struct Gate {
     dsp: String,
@@ -26,7 +31,7 @@ pub struct Gate {
     max_qps: Option<u32>,
     in_flight: AtomicUsize,
     rate: RateWindow,
-    health: [Health; RequestType::COUNT],
+    health: [Health; RequestType::COUNT + 1],
 }
 
 #[derive(Default)]
@@ -58,7 +63,7 @@ impl Closed {
     pub fn detail(self) -> &'static str {
         match self {
             Self::Failing => {
-                "most recent calls failed or timed out; it is probed twice a second and is back with its first good answer"
+                "most recent calls failed or timed out; it is being probed, and is back with its first good answer"
             }
             Self::InFlightCap => "it already has max_in_flight calls under way",
             Self::RateCap => "it has had max_qps requests this second",
@@ -70,7 +75,7 @@ impl Closed {
 pub struct Permit {
     gate: Arc<Gate>,
     /// The health that this call counts toward, if any.
-    judged_as: Option<RequestType>,
+    judged_as: Option<usize>,
     is_probe: bool,
 }
 
@@ -87,42 +92,51 @@ impl Gate {
     }
 
     pub fn admit_bid(self: &Arc<Self>, kind: RequestType, throttle: bool) -> Result<Permit, Closed> {
-        let health = &self.health[kind as usize];
-        let is_probe = throttle && health.throttled.load(Relaxed);
-        if is_probe && !health.take_probe_turn(Instant::now()) {
-            return Err(Closed::Failing);
-        }
-        let permit = self.permit(throttle.then_some(kind), is_probe)?;
+        let permit = self.permit(throttle.then_some(kind as usize), PROBE_INTERVAL)?;
         if self.max_qps.is_some_and(|cap| !self.rate.take(cap, unix_ms()).is_allowed()) {
             return Err(Closed::RateCap);
         }
         Ok(permit)
     }
 
-    /// A DSP that has just won is not refused its render call for its rate or its health.
-    pub fn admit_render(self: &Arc<Self>) -> Result<Permit, Closed> {
-        self.permit(None, false)
+    /// A DSP that has just won is not refused its render call for its rate.
+    pub fn admit_render(self: &Arc<Self>, throttle: bool) -> Result<Permit, Closed> {
+        self.permit(throttle.then_some(RENDER), RENDER_PROBE_INTERVAL)
     }
 
     pub fn in_flight(&self) -> usize {
         self.in_flight.load(Relaxed)
     }
 
-    pub fn throttled_for(&self) -> impl Iterator<Item = RequestType> {
-        RequestType::ALL.into_iter().filter(|kind| self.health[*kind as usize].throttled.load(Relaxed))
+    pub fn throttled_for(&self) -> impl Iterator<Item = &'static str> {
+        (0..=RENDER).filter(|index| self.health[*index].throttled.load(Relaxed)).map(health_name)
     }
 
-    fn permit(self: &Arc<Self>, judged_as: Option<RequestType>, is_probe: bool) -> Result<Permit, Closed> {
+    fn permit(
+        self: &Arc<Self>,
+        judged_as: Option<usize>,
+        probe_interval: Duration,
+    ) -> Result<Permit, Closed> {
+        let throttled =
+            judged_as.map(|index| &self.health[index]).filter(|health| health.throttled.load(Relaxed));
+        if throttled.is_some_and(|health| !health.take_probe_turn(Instant::now(), probe_interval)) {
+            return Err(Closed::Failing);
+        }
+        let is_probe = throttled.is_some();
         let has_room = self.in_flight.fetch_add(1, Relaxed) < self.max_in_flight;
         let permit = Permit { gate: self.clone(), judged_as, is_probe };
         if has_room { Ok(permit) } else { Err(Closed::InFlightCap) }
     }
 }
 
+fn health_name(index: usize) -> &'static str {
+    RequestType::ALL.get(index).map_or("render", |kind| kind.code())
+}
+
 impl Health {
-    fn take_probe_turn(&self, now: Instant) -> bool {
+    fn take_probe_turn(&self, now: Instant, interval: Duration) -> bool {
         let mut record = self.record.lock();
-        let is_due = record.last_probe.is_none_or(|last| now >= last + PROBE_INTERVAL);
+        let is_due = record.last_probe.is_none_or(|last| now >= last + interval);
         if is_due {
             record.last_probe = Some(now);
         }
@@ -163,14 +177,14 @@ impl Health {
 }
 
 impl Permit {
-    pub fn is_probe(&self) -> bool {
-        self.is_probe
+    pub(super) fn is_bid_probe(&self) -> bool {
+        self.is_probe && self.judged_as != Some(RENDER)
     }
 
     pub(super) fn report(&self, is_healthy: bool) {
-        let Some(kind) = self.judged_as else { return };
+        let Some(index) = self.judged_as else { return };
         let (health, dsp, request_type) =
-            (&self.gate.health[kind as usize], self.gate.dsp.as_str(), kind.code());
+            (&self.gate.health[index], self.gate.dsp.as_str(), health_name(index));
         if is_healthy {
             if health.succeed(self.is_probe) {
                 tracing::info!(dsp, request_type, "DSP has recovered");
@@ -224,9 +238,10 @@ mod tests {
     fn one_good_probe_restores_a_clean_record() {
         let (health, start) = (Health::default(), Instant::now());
         assert!((0..MIN_FAILURES).any(|_| health.fail(start)));
-        assert!(!health.take_probe_turn(start));
+        assert!(!health.take_probe_turn(start, PROBE_INTERVAL));
         assert!(
-            health.take_probe_turn(start + PROBE_INTERVAL) && !health.take_probe_turn(start + PROBE_INTERVAL)
+            health.take_probe_turn(start + PROBE_INTERVAL, PROBE_INTERVAL)
+                && !health.take_probe_turn(start + PROBE_INTERVAL, PROBE_INTERVAL)
         );
         assert!(!health.succeed(false) && health.succeed(true));
         assert!(!health.fail(start + PROBE_INTERVAL));

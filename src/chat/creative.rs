@@ -31,6 +31,8 @@ pub struct Creative {
     pub view_url: Option<String>,
     /// An OpenRTB DSP may list several impression pixels.
     pub more_view_urls: Vec<String>,
+    /// An OpenRTB DSP's URLs that Gavel calls on a click.
+    pub click_trackers: Vec<String>,
     pub feedback_url: Option<String>,
 }
 

@@ -14,6 +14,8 @@ pub struct SentMessage<'a> {
     role: Role,
     #[serde(borrow)]
     content: Option<Content<'a>>,
+    /// Read where there is no `content`.
+    parts: Option<Content<'a>>,
     timestamp: Option<Timestamp<'a>>,
 }
 
@@ -78,11 +80,14 @@ pub fn tidy<'a>(
     }
     let mut messages: Vec<Message<'a>> = Vec::with_capacity(sent.len() + 1);
     for (index, message) in sent.into_iter().enumerate() {
-        if !matches!(message.role, Role::User | Role::Assistant) {
+        let content = message.content.or(message.parts);
+        if !matches!(message.role, Role::User | Role::Assistant)
+            || content.as_ref().is_some_and(Content::is_tool_result)
+        {
             continue;
         }
         let from_user = message.role == Role::User;
-        let content = text_of(message.content, from_user)
+        let content = text_of(content, from_user)
             .map_err(|problem| FieldError::new("content", problem).within_item("messages", index))?;
         let timestamp = message.timestamp.and_then(Timestamp::into_text);
         match messages.last_mut().filter(|last| last.from_user == from_user) {
@@ -145,6 +150,14 @@ fn append_line<'a>(text: &mut Cow<'a, str>, line: Cow<'a, str>) {
         *text = line;
     } else if !line.is_empty() {
         text.to_mut().extend(["\n", &line]);
+    }
+}
+
+impl Content<'_> {
+    /// Some model APIs put a tool's result in a user message. It is still a tool's message, and no turn.
+    fn is_tool_result(&self) -> bool {
+        let is_result = |part: &Part<'_>| matches!(part, Part::Typed { kind: Some("tool_result"), .. });
+        matches!(self, Self::Parts(parts) if !parts.is_empty() && parts.iter().all(is_result))
     }
 }
 

@@ -58,6 +58,8 @@ struct UserMetadata<'a> {
     gpp_sid: Option<Vec<i64>>,
     coppa: Option<Flag<'a>>,
     limit_ad_tracking: Option<Flag<'a>>,
+    /// Global Privacy Control. A browser's `Sec-GPC` header counts too.
+    gpc: Option<Flag<'a>>,
 }
 
 /// True or false, or 1 or 0 as in OpenRTB.
@@ -91,7 +93,7 @@ pub struct AdRequest<'a> {
     pub ad_offset: u32,
     pub max_frequency: u32,
     pub experiment_tag: Option<String>,
-    signals: Signals<'a>,
+    pub signals: Signals<'a>,
     gpp_sections: Vec<i64>,
 }
 
@@ -104,6 +106,15 @@ pub struct Conversation<'a> {
 
 impl<'a> AdRequest<'a> {
     pub const MAX_ID_BYTES: usize = 512;
+
+    /// An opener's conversation is dropped unread, so nothing in it can be at fault.
+    pub fn drop_unused(tree: &mut Json<'_>) {
+        if tree.get("request_type").or(tree.get("adtype")).and_then(Json::as_str) == Some("opener") {
+            tree.as_object_mut()
+                .into_iter()
+                .for_each(|body| body.retain(|key, _| !matches!(key, "chatId" | "messages")));
+        }
+    }
 
     pub fn read(tree: &'a Json<'a>, defaults: &AdSettings, max_messages: usize) -> Result<Self, FieldError> {
         let body: AdRequestBody<'a> = json::read(tree)?;
@@ -147,6 +158,7 @@ impl<'a> AdRequest<'a> {
                 tcf_consent: metadata.tcf_consent,
                 us_privacy: metadata.us_privacy,
                 gpp: metadata.gpp,
+                gpc: flag(metadata.gpc, "gpc")?.unwrap_or(false),
                 gpp_sections: &[],
             },
             gpp_sections: metadata.gpp_sid.unwrap_or_default(),

@@ -71,7 +71,9 @@ impl<'a> Rules<'a> {
         .map_err(|error| invalid(error, at))?;
         self.check_publisher_limits(&creative, at)?;
         if !self.blocked_domains.is_empty() {
-            self.check_advertiser(creative.domain.as_deref(), at, "domain")?;
+            // The field is free text, and may hold more than one name.
+            let names = creative.domain.iter().flat_map(|text| text.split([' ', ',', ';', '(', ')']));
+            names.take(16).try_for_each(|name| self.check_advertiser(Some(name), at, "domain"))?;
             for (_, url) in creative.click_urls() {
                 self.check_advertiser(Some(url), at, "url")?;
             }
@@ -157,7 +159,10 @@ fn invalid(error: FieldError, at: &str) -> Rejection {
 }
 
 fn present(text: Option<&str>) -> Option<&str> {
-    text.filter(|text| !text.trim_start().is_empty())
+    let is_invisible = |c: char| {
+        c.is_whitespace() || c.is_control() || matches!(c, '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}')
+    };
+    text.filter(|text| !text.chars().all(is_invisible))
 }
 
 fn optional(text: Option<&str>) -> Option<String> {
@@ -214,6 +219,7 @@ fn creative(
         domain: optional(domain),
         view_url: optional_url(view_url, "view_url")?,
         more_view_urls: Vec::new(),
+        click_trackers: Vec::new(),
         feedback_url: optional_url(feedback_url, "feedback_url")?,
     }))
 }

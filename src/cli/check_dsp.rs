@@ -179,6 +179,7 @@ impl Checker {
         let offer =
             Solicitation { request, visitor: &test_visitor(), identity, ads_before: 0, mask_pii: false };
         let terms = NativeTerms {
+            auction_id: &request_id,
             publisher_id: "check-dsp",
             exchange_domain: "gavel.example",
             floor: Money::ZERO,
@@ -199,7 +200,7 @@ impl Checker {
         allowed: Duration,
     ) -> anyhow::Result<Reply> {
         let visitor = test_visitor();
-        let permit = self.buyer.gate.admit_render().map_err(|closed| anyhow!(closed.detail()))?;
+        let permit = self.buyer.gate.admit_render(false).map_err(|closed| anyhow!(closed.detail()))?;
         let fan_out = FanOut::new(&self.pools, call_limits(&self.config, allowed), 1);
         fan_out.send(Call {
             endpoint,

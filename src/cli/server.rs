@@ -127,7 +127,7 @@ impl Server {
             tracing::warn!("some requests did not finish in time");
         }
         node.notifier.stop().await;
-        if node.ledger.flush().await.is_err() {
+        if node.ledger.close().await.is_err() {
             tracing::error!(
                 "the latest request counts could not be written; impressions and clicks are not affected"
             );
@@ -138,10 +138,7 @@ impl Server {
 
 fn longest_auction(roster: &Roster) -> Duration {
     let timeouts = &roster.config.timeouts_ms;
-    let chats = roster.publishers.iter().map(|publisher| {
-        publisher.opener_timeout.max(publisher.contextual_timeout + publisher.render_timeout)
-    });
-    chats.fold(Duration::from_millis(timeouts.openrtb_max.max(timeouts.openrtb)), Duration::max)
+    roster.patience.longest_auction().max(Duration::from_millis(timeouts.openrtb_max.max(timeouts.openrtb)))
 }
 
 impl Reloader {

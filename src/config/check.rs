@@ -3,13 +3,14 @@
 use std::collections::HashMap;
 
 use super::{Config, Dsp, HttpUrl, Protocol, Publisher, Secret};
-use crate::auction::Ratio;
+use crate::auction::{Money, Ratio};
 use crate::rate_window::RateWindow;
 
 const MAX_TIMEOUT_MS: u64 = 60_000;
 const HOUR_MS: u64 = 3_600_000;
 const YEAR_SECONDS: u64 = 366 * 24 * 60 * 60;
 const GIB: u64 = 1 << 30;
+const FLOOR_PAST_CAP: &str = "is above auction.max_bid, so no bid could win";
 
 pub struct Problem {
     /// Such as `dsps[1].id`; empty for the file as a whole.
@@ -136,6 +137,8 @@ fn check_ranges(config: &Config) -> Checked {
             require(*rate > Ratio::ZERO, key, "must be above 0")?;
         }
     }
+    require(config.auction.max_bid > Money::ZERO, "auction.max_bid", "must be above 0")?;
+    require(config.auction.floor <= config.auction.max_bid, "auction.floor", FLOOR_PAST_CAP)?;
     check_commission(Some(config.auction.commission), "auction.commission".into())
 }
 
@@ -219,6 +222,11 @@ fn check_publisher(config: &Config, publisher: &Publisher, at: &str) -> Checked 
     {
         within(value, format!("{at}.timeouts_ms.{name}"), 1, MAX_TIMEOUT_MS)?;
     }
+    require(
+        publisher.floor.is_none_or(|floor| floor <= config.auction.max_bid),
+        format!("{at}.floor"),
+        FLOOR_PAST_CAP,
+    )?;
     check_commission(publisher.commission, format!("{at}.commission"))?;
     publisher.config.check().or_else(|(key, cause)| require(false, format!("{at}.config.{key}"), cause))?;
     for (index, id) in publisher.dsps.iter().flatten().enumerate() {
@@ -229,7 +237,7 @@ fn check_publisher(config: &Config, publisher: &Publisher, at: &str) -> Checked 
         let host = origin.split_once("://").map(|(_, host)| host.trim_end_matches('/'));
         require(
             origin == "*"
-                || host.is_some_and(|host| !host.is_empty() && !host.contains(['/', '?', '#', ' '])),
+                || host.is_some_and(|host| !host.is_empty() && !host.contains(['/', '?', '#', ' ', ','])),
             format!("{at}.allowed_origins[{index}]"),
             "must be an origin such as \"https://chat.example\", with a scheme and no path",
         )?;
@@ -237,9 +245,9 @@ fn check_publisher(config: &Config, publisher: &Publisher, at: &str) -> Checked 
     publisher.blocked_domains.iter().enumerate().try_for_each(|(index, domain)| {
         let key = format!("{at}.blocked_domains[{index}]");
         require(
-            crate::web_address::domain_of(domain).is_some(),
+            crate::web_address::domain_of(domain).is_some() && !domain.contains([',', ';']),
             key,
-            "must be a domain such as \"rival.example\"",
+            "must be one domain such as \"rival.example\"",
         )
     })
 }

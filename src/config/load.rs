@@ -42,7 +42,9 @@ fn parse(text: &str, path: &Path) -> anyhow::Result<Config> {
         None => anyhow!("{}: {cause}", path.display()),
     };
     let mut table = DeTable::parse(text).map_err(|error| {
-        fault(error.span().map(|span| span.start), format!("not valid TOML: {}", error.message()))
+        let offset = error.span().map(|span| span.start);
+        let line = offset.and_then(|offset| text.lines().nth(line_at(text.as_bytes(), offset) - 1));
+        fault(offset, format!("not valid TOML: {}{}", error.message(), hint(line.unwrap_or_default())))
     })?;
     for (_, value) in table.get_mut().iter_mut() {
         expand_all(value).map_err(|(offset, cause)| fault(Some(offset), cause))?;
@@ -58,6 +60,23 @@ fn parse(text: &str, path: &Path) -> anyhow::Result<Config> {
     })?;
     resolve_paths(&mut config, path.parent().unwrap_or(Path::new("")));
     Ok(config)
+}
+
+const BACKSLASH_HINT: &str = "; write a Windows path in 'single quotes'";
+
+/// Names what a word processor, a web page or Windows is likely to have put into a line.
+fn hint(line: &str) -> &'static str {
+    if line.contains('\u{a0}') {
+        "; the line has a non-breaking space"
+    } else if line.contains(['“', '”', '‘', '’']) {
+        "; the line has curly quotes"
+    } else if line.starts_with("```") {
+        "; remove the Markdown fence"
+    } else if line.contains('\\') {
+        BACKSLASH_HINT
+    } else {
+        ""
+    }
 }
 
 fn plain_words(message: &str) -> String {
@@ -101,6 +120,10 @@ fn offset_of(table: &DeTable<'_>, key: &str) -> Option<usize> {
 fn expand_all(value: &mut Spanned<DeValue<'_>>) -> Result<(), (usize, String)> {
     let offset = value.span().start;
     match value.get_mut() {
+        // In double quotes, "C:\temp\new" holds a tab and a line break.
+        DeValue::String(text) if text.contains(char::is_control) => {
+            Err((offset, format!("the string has a control character{BACKSLASH_HINT}")))
+        }
         DeValue::String(text) if text.contains("${") => {
             *text = expand(text, |name| std::env::var(name).ok()).map_err(|cause| (offset, cause))?.into();
             Ok(())

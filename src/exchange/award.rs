@@ -27,6 +27,7 @@ impl Award<'_> {
                 .view_url
                 .iter_mut()
                 .chain(&mut creative.more_view_urls)
+                .chain(&mut creative.click_trackers)
                 .for_each(|url| *url = values.fill(url));
             notices.billing.as_deref().map(|url| values.fill(url))
         });
@@ -99,7 +100,7 @@ impl Award<'_> {
         let converter = Converter([None, Some(&self.auction.roster.config.currency.rates)]);
         let in_bid_currency = |dollars| converter.convert(dollars, USD, &notices.currency);
         MacroValues {
-            auction_id: self.auction.request_id,
+            auction_id: self.auction.auction_id,
             response_bid_id: notices.response_bid_id.as_deref(),
             seat: notices.seat.as_deref(),
             ad_id: notices.ad_id.as_deref(),

@@ -28,6 +28,8 @@ pub struct ChatAuction<'a> {
     pub publisher: &'a Publisher,
     pub request: &'a AdRequest<'a>,
     pub request_id: &'a str,
+    /// Always Gavel's own. It is also the request id if the publisher gave none.
+    pub auction_id: &'a str,
     pub arrived: Instant,
     pub unix_ms: i64,
 }
@@ -47,7 +49,7 @@ impl<'a> ChatAuction<'a> {
         let request = self.request;
         let is_too_early = request.conversation.as_ref().is_some_and(|chat| chat.turn < request.ad_offset);
         let pacing = request.conversation.as_ref().map(|chat| Pacing {
-            key: ChatKey::new(&self.publisher.id, chat.chat_id),
+            key: ChatKey::new(&self.publisher.id, chat.chat_id, request.production),
             max_frequency: request.max_frequency,
             wants_ad: !is_too_early,
         });
@@ -56,7 +58,7 @@ impl<'a> ChatAuction<'a> {
             return (rate, None);
         }
         let tag = self.worker.node.ledger.tallies.admit_tag(
-            &self.publisher.id,
+            (&self.publisher.id, request.production),
             request.experiment_tag.as_deref().unwrap_or_default(),
             self.unix_ms,
         );
@@ -75,6 +77,7 @@ impl<'a> ChatAuction<'a> {
             self.roster,
             AuctionRecord {
                 request_id: self.request_id.to_owned(),
+                auction_id: (self.auction_id != self.request_id).then(|| self.auction_id.to_owned()),
                 unix_ms: self.unix_ms,
                 traffic,
                 deadline: self.allowed(),
@@ -87,11 +90,7 @@ impl<'a> ChatAuction<'a> {
     }
 
     fn allowed(&self) -> Duration {
-        if self.request.conversation.is_some() {
-            self.publisher.contextual_timeout
-        } else {
-            self.publisher.opener_timeout
-        }
+        self.publisher.timeouts.bidding(self.request.kind())
     }
 
     fn deadline(&self) -> Instant {
@@ -168,13 +167,15 @@ impl<'a> ChatAuction<'a> {
         let identity = Identity {
             user_id: shown(request.user_id),
             chat_id: request.conversation.as_ref().map(|chat| shown(chat.chat_id)),
-            request_id: self.request_id,
+            // A publisher's request id may well hold its user's id.
+            request_id: if privacy.anonymous { self.auction_id } else { self.request_id },
         };
         let offer = Solicitation { request, visitor, identity, ads_before, mask_pii: publisher.mask_pii };
         // Each protocol's body is made at most once, and only if a DSP needs it.
         let for_chat = LazyCell::new(|| user.with_body(offer.chat_body()));
         let for_openrtb = LazyCell::new(|| {
             let terms = NativeTerms {
+                auction_id: self.auction_id,
                 publisher_id: &publisher.id,
                 exchange_domain: &self.roster.domain,
                 floor: publisher.floor,
@@ -184,8 +185,11 @@ impl<'a> ChatAuction<'a> {
             };
             user.with_body(native_request(&offer, &terms))
         });
-        let fan_out =
-            FanOut::new(&self.worker.pools, call_limits(config, self.allowed()), publisher.buyers.len());
+        let fan_out = FanOut::new(
+            &self.worker.pools,
+            call_limits(config, self.roster.patience.bidding(request.kind())),
+            publisher.buyers.len(),
+        );
         let ask = |buyer: &Arc<Buyer>| {
             let permit = self.admit(buyer, privacy)?;
             let payload =
@@ -222,7 +226,7 @@ impl<'a> ChatAuction<'a> {
             if let Ok(bid @ Bid { creative: None, .. }) = &mut entry.result {
                 let began = Instant::now();
                 let deadline =
-                    *render_deadline.get_or_insert(closing_time(began, self.publisher.render_timeout));
+                    *render_deadline.get_or_insert(closing_time(began, self.publisher.timeouts.render));
                 let rendered = Box::pin(self.render(entry.buyer, bid, user, deadline)).await;
                 entry.render = Some((began - self.arrived, began.elapsed()));
                 match rendered {
@@ -255,10 +259,11 @@ impl<'a> ChatAuction<'a> {
             .ok_or_else(|| Reason::RenderUnavailable.because("this DSP has no render_url"))?;
         let permit = buyer
             .gate
-            .admit_render()
-            .map_err(|closed| Reason::RenderFailed.because(format!("render: {}", closed.detail())))?;
-        let allowed = self.publisher.render_timeout;
-        let fan_out = FanOut::new(&self.worker.pools, call_limits(&self.roster.config, allowed), 1);
+            .admit_render(self.roster.config.dsp_calls.throttle)
+            .map_err(|closed| Reason::Throttled.because(format!("render: {}", closed.detail())))?;
+        let allowed = self.publisher.timeouts.render;
+        let fan_out =
+            FanOut::new(&self.worker.pools, call_limits(&self.roster.config, self.roster.patience.render), 1);
         let payload =
             user.with_body(chat::render_request(&bid.dsp_bid_id, bid.price, self.request.production));
         fan_out.send(Call { endpoint, payload, permit });

@@ -10,17 +10,17 @@ use super::record::Verdict;
 use super::reply::{admit, bid_body};
 use super::{AuctionRecord, Buyer, Roster, Worker, call_limits, closing_time, honest_tmax};
 use crate::auction::{Converter, Money, NoAd, Reason, Rejection, RequestType};
-use crate::bidder::{Call, CallLimits, FanOut, Payload, Reply};
+use crate::bidder::{Call, FanOut, Payload, Reply};
 use crate::json::{self, FieldError, Json, Object, excerpt};
 use crate::ledger::Traffic;
 use crate::openrtb::{
-    Answer, CacheEntry, CacheTarget, HttpFacts, Message, Outbound, Plan, Pricing, Response, SeatResult,
-    Setting, Targeter, Uids,
+    Answer, Budget, CacheEntry, CacheTarget, HttpFacts, Message, Outbound, Plan, Pricing, Response,
+    SeatResult, Setting, Targeter, Uids,
 };
 use crate::state::{Cached, settle};
 
 /// All bidders' requests together may be this many times the largest incoming one.
-const OUTBOUND_BYTES_FACTOR: usize = 16;
+const OUTBOUND_BYTES_FACTOR: usize = 32;
 
 pub struct OpenRtbAuction<'a> {
     pub worker: &'a Worker,
@@ -47,11 +47,10 @@ impl<'a> OpenRtbAuction<'a> {
         let deadline = closing_time(self.arrived, allowed);
 
         let mut results: Vec<_> = plan.seats.iter().map(SeatResult::new).collect();
-        // The caller chose tmax and wrote the params, so neither may get a DSP throttled for everybody.
+        // The caller chose tmax, which must not get a DSP throttled for everybody.
         let patience = allowed.max(Duration::from_millis(timeouts.openrtb));
-        let limits = CallLimits { forgives_client_errors: true, ..call_limits(config, patience) };
-        let fan_out = FanOut::new(&self.worker.pools, limits, results.len());
-        let asked = self.solicit(tree, &plan, &mut results, &fan_out, deadline)?;
+        let fan_out = FanOut::new(&self.worker.pools, call_limits(config, patience), results.len());
+        let asked = self.solicit((tree, body.len()), &plan, &mut results, &fan_out, deadline)?;
         let replies = fan_out.close(deadline).await;
 
         let currency = self.judge(&plan, &mut results, &asked, &replies, allowed);
@@ -68,14 +67,17 @@ impl<'a> OpenRtbAuction<'a> {
 
     fn solicit(
         &self,
-        tree: Json<'a>,
+        (tree, request_bytes): (Json<'a>, usize),
         plan: &Plan<'a>,
         results: &mut [SeatResult<'_>],
         fan_out: &FanOut<'_>,
         deadline: Instant,
     ) -> Result<Vec<Asked>, FieldError> {
         let config = &self.roster.config;
-        let budget = config.limits.request_bytes.saturating_mul(OUTBOUND_BYTES_FACTOR);
+        let budget = Budget {
+            request_bytes,
+            bytes_left: config.limits.request_bytes.saturating_mul(OUTBOUND_BYTES_FACTOR),
+        };
         let mut outbound =
             Outbound::new(tree.into_object().unwrap_or_default(), plan, &self.roster.domain, budget);
         let user_agent = outbound
@@ -199,6 +201,7 @@ impl<'a> OpenRtbAuction<'a> {
             self.roster,
             AuctionRecord {
                 request_id: id[..id.floor_char_boundary(512)].to_owned(),
+                auction_id: None,
                 unix_ms: self.unix_ms,
                 // This endpoint takes no key, so its traffic can be no publisher's.
                 traffic: Traffic {

@@ -18,6 +18,8 @@ const RECENT_PER_WORKER: usize = 1000;
 
 pub struct AuctionRecord {
     pub request_id: String,
+    /// The id that OpenRTB DSPs saw, where it is another.
+    pub auction_id: Option<String>,
     pub unix_ms: i64,
     pub traffic: Traffic,
     pub deadline: Duration,
@@ -107,6 +109,7 @@ impl AuctionRecord {
         };
         tracing::info!(
             request_id = self.request_id,
+            auction_id = self.auction_id,
             request_type = self.traffic.request_type.code(),
             publisher = &*self.traffic.publisher,
             result = self.no_ad.map_or("filled", NoAd::code),
@@ -162,7 +165,13 @@ impl RecentAuctions {
         let mut found = Vec::new();
         for ring in self.0.lock().iter() {
             found.extend(
-                ring.lock().iter().filter(|record| record.request_id.contains(needle)).take(limit).cloned(),
+                ring.lock()
+                    .iter()
+                    .filter(|record| {
+                        record.request_id.contains(needle) || record.auction_id.as_deref() == Some(needle)
+                    })
+                    .take(limit)
+                    .cloned(),
             );
         }
         found.sort_by_key(|record| std::cmp::Reverse(record.unix_ms));

@@ -13,7 +13,7 @@ use subtle::ConstantTimeEq;
 
 use super::geoip::GeoIp;
 use super::stored_files;
-use crate::auction::{Money, Ratio};
+use crate::auction::{Money, Ratio, RequestType};
 use crate::bidder::{Endpoint, Gate};
 use crate::config::{self, Config, Secret};
 use crate::openrtb::StoredRequests;
@@ -37,7 +37,35 @@ pub struct Roster {
     pub public_url: String,
     /// This exchange's name in supply chains.
     pub domain: String,
+    /// The longest timeouts of any publisher. A DSP's health is judged by these, so that one publisher's
+    /// short deadline cannot get it throttled for all.
+    pub patience: ChatTimeouts,
     keys: HashMap<KeyDigest, KeyHolder>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct ChatTimeouts {
+    contextual: Duration,
+    opener: Duration,
+    pub render: Duration,
+}
+
+impl ChatTimeouts {
+    pub fn bidding(&self, kind: RequestType) -> Duration {
+        if kind == RequestType::Opener { self.opener } else { self.contextual }
+    }
+
+    pub fn longest_auction(&self) -> Duration {
+        self.opener.max(self.contextual + self.render)
+    }
+
+    fn max(self, other: Self) -> Self {
+        Self {
+            contextual: self.contextual.max(other.contextual),
+            opener: self.opener.max(other.opener),
+            render: self.render.max(other.render),
+        }
+    }
 }
 
 pub struct Publisher {
@@ -45,9 +73,7 @@ pub struct Publisher {
     pub settings: config::Publisher,
     pub floor: Money,
     pub commission: Ratio,
-    pub contextual_timeout: Duration,
-    pub opener_timeout: Duration,
-    pub render_timeout: Duration,
+    pub timeouts: ChatTimeouts,
     pub mask_pii: bool,
     pub blocked_domains: Vec<String>,
     pub buyers: Vec<Arc<Buyer>>,
@@ -117,12 +143,17 @@ impl Roster {
             .stored_requests_dir
             .as_ref()
             .map(|folder| stored_files::load(folder, config.limits.nesting));
+        let publishers: Vec<_> = config
+            .publishers
+            .iter()
+            .map(|publisher| Publisher::new(publisher, &config, &buyers, previous))
+            .collect();
         Ok(Self {
-            publishers: config
-                .publishers
+            patience: publishers
                 .iter()
-                .map(|publisher| Publisher::new(publisher, &config, &buyers, previous))
-                .collect(),
+                .map(|publisher| publisher.timeouts)
+                .fold(ChatTimeouts::default(), ChatTimeouts::max),
+            publishers,
             stored: stored.transpose()?.unwrap_or_default(),
             geoip: server.geoip_database.as_deref().map(GeoIp::open).transpose()?,
             sealer: Sealer::new(secrets),
@@ -200,9 +231,11 @@ impl Publisher {
             id: settings.id.as_str().into(),
             floor: settings.floor.unwrap_or(config.auction.floor),
             commission: settings.commission.unwrap_or(config.auction.commission),
-            contextual_timeout: Duration::from_millis(own.contextual.unwrap_or(general.contextual)),
-            opener_timeout: Duration::from_millis(own.opener.unwrap_or(general.opener)),
-            render_timeout: Duration::from_millis(own.render.unwrap_or(general.render)),
+            timeouts: ChatTimeouts {
+                contextual: Duration::from_millis(own.contextual.unwrap_or(general.contextual)),
+                opener: Duration::from_millis(own.opener.unwrap_or(general.opener)),
+                render: Duration::from_millis(own.render.unwrap_or(general.render)),
+            },
             mask_pii: settings.mask_pii.unwrap_or(config.privacy.mask_pii),
             blocked_domains: settings.blocked_domains.iter().filter_map(|domain| domain_of(domain)).collect(),
             buyers: buyers.iter().filter(is_listed).cloned().collect(),

@@ -11,6 +11,8 @@ use super::{Json, Object};
 const SCANNED_MEMBERS: usize = 32;
 /// Lookups and merges scan an object, so its size bounds their cost.
 const MAX_MEMBERS: usize = 1024;
+/// A value can take forty times its bytes in memory, so the size of a body is not bound enough.
+const MAX_VALUES: usize = 50_000;
 
 /// Parses one JSON document. The error reads on from the document's name: "the body {error}".
 pub fn parse(bytes: &[u8], max_depth: usize) -> Result<Json<'_>, String> {
@@ -30,10 +32,11 @@ pub fn parse(bytes: &[u8], max_depth: usize) -> Result<Json<'_>, String> {
 }
 
 fn parse_text(text: &str, max_depth: usize) -> Result<Json<'_>, String> {
-    let mut parser = Parser { text, tokens: Jiter::new(text.as_bytes()) };
+    let mut parser = Parser { text, tokens: Jiter::new(text.as_bytes()), values: 0 };
     parser.document(max_depth).map_err(|fault| match fault {
         Fault::Syntax(error) => format!("is not valid JSON: {}", error.description(&parser.tokens)),
         Fault::TooWide => format!("has an object with more than {MAX_MEMBERS} members"),
+        Fault::TooMany => format!("holds more than {MAX_VALUES} values"),
         Fault::TooDeep => format!("is nested more than {max_depth} levels deep"),
     })
 }
@@ -42,6 +45,7 @@ enum Fault {
     Syntax(Box<JiterError>),
     TooDeep,
     TooWide,
+    TooMany,
 }
 
 impl From<JiterError> for Fault {
@@ -53,6 +57,7 @@ impl From<JiterError> for Fault {
 struct Parser<'a> {
     text: &'a str,
     tokens: Jiter<'a>,
+    values: usize,
 }
 
 impl<'a> Parser<'a> {
@@ -64,7 +69,9 @@ impl<'a> Parser<'a> {
     }
 
     fn value(&mut self, next: Peek, depth_left: usize) -> Result<Json<'a>, Fault> {
+        self.values += 1;
         Ok(match next {
+            _ if self.values > MAX_VALUES => return Err(Fault::TooMany),
             Peek::String => Json::String(borrow(self.text, self.tokens.known_str()?)),
             Peek::Object | Peek::Array if depth_left == 0 => return Err(Fault::TooDeep),
             Peek::Object => Json::Object(self.object(depth_left - 1)?),

@@ -102,10 +102,22 @@ impl Connection {
     }
 
     fn open_sqlite(path: &PathBuf) -> rusqlite::Result<Self> {
+        // The outbox holds users' feedback and addresses until they are delivered. SQLite's other files
+        // take this one's mode, and if it cannot be made, SQLite says why.
+        #[cfg(unix)]
+        drop(
+            std::os::unix::fs::OpenOptionsExt::mode(
+                std::fs::File::options().write(true).create_new(true),
+                0o600,
+            )
+            .open(path),
+        );
         let connection = rusqlite::Connection::open(path)?;
         connection.busy_timeout(LOCK_TIMEOUT)?;
         // FULL syncs the log at each commit, so that an acknowledged event survives a power cut.
-        connection.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")?;
+        connection.execute_batch(
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = FAST;",
+        )?;
         Ok(Self::Sqlite(connection))
     }
 
@@ -143,6 +155,11 @@ impl Connection {
         // The timeout frees the locks of a node that dies without closing its socket.
         let postgres = "BEGIN; SET LOCAL idle_in_transaction_session_timeout = '30s'";
         self.script(if self.is_postgres() { postgres } else { "BEGIN IMMEDIATE" }).await
+    }
+
+    /// Moves SQLite's log into its main file, so that a copy of that file is a whole ledger.
+    pub async fn checkpoint(&self) -> anyhow::Result<()> {
+        if self.is_postgres() { Ok(()) } else { self.script("PRAGMA wal_checkpoint(TRUNCATE)").await }
     }
 
     pub async fn commit(&self) -> anyhow::Result<()> {

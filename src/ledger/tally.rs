@@ -91,7 +91,8 @@ pub struct Tallies {
 #[derive(Default)]
 struct TagsOfDay {
     day: i64,
-    by_publisher: HashMap<Arc<str>, HashSet<String>>,
+    /// For test traffic, and for live traffic.
+    by_publisher: HashMap<Arc<str>, [HashSet<String>; 2]>,
 }
 
 impl Tallies {
@@ -102,10 +103,14 @@ impl Tallies {
     }
 
     /// The tag to record: the one given, or a catch-all once the publisher has used too many today.
-    pub fn admit_tag(&self, publisher: &Arc<str>, tag: &str, now_ms: i64) -> String {
+    pub fn admit_tag(&self, (publisher, is_live): (&Arc<str>, bool), tag: &str, now_ms: i64) -> String {
         let day = now_ms / DAY_MS;
         let is_known = |tags: &TagsOfDay| {
-            tags.day == day && tags.by_publisher.get(publisher).is_some_and(|known| known.contains(tag))
+            tags.day == day
+                && tags
+                    .by_publisher
+                    .get(publisher)
+                    .is_some_and(|known| known[usize::from(is_live)].contains(tag))
         };
         if tag.is_empty() || is_known(&self.tags.read()) {
             return tag.to_owned();
@@ -114,7 +119,7 @@ impl Tallies {
         if tags.day < day {
             *tags = TagsOfDay { day, ..TagsOfDay::default() };
         }
-        let known = tags.by_publisher.entry(publisher.clone()).or_default();
+        let known = &mut tags.by_publisher.entry(publisher.clone()).or_default()[usize::from(is_live)];
         if known.len() < TAGS_PER_PUBLISHER_AND_DAY {
             known.insert(tag.to_owned());
         }
@@ -173,11 +178,12 @@ mod tests {
     fn tags_past_the_daily_limit_share_one_name() {
         let (tallies, app) = (Tallies::default(), Arc::from("app"));
         for index in 0..TAGS_PER_PUBLISHER_AND_DAY {
-            assert_eq!(tallies.admit_tag(&app, &index.to_string(), 0), index.to_string());
+            assert_eq!(tallies.admit_tag((&app, true), &index.to_string(), 0), index.to_string());
         }
-        assert_eq!(tallies.admit_tag(&app, "one more", 0), OTHER_TAG);
-        assert_eq!(tallies.admit_tag(&app, "7", 0), "7");
-        assert_eq!(tallies.admit_tag(&Arc::from("other app"), "one more", 0), "one more");
-        assert_eq!(tallies.admit_tag(&app, "one more", DAY_MS), "one more");
+        assert_eq!(tallies.admit_tag((&app, true), "one more", 0), OTHER_TAG);
+        assert_eq!(tallies.admit_tag((&app, true), "7", 0), "7");
+        assert_eq!(tallies.admit_tag((&app, false), "one more", 0), "one more");
+        assert_eq!(tallies.admit_tag((&Arc::from("other app"), true), "one more", 0), "one more");
+        assert_eq!(tallies.admit_tag((&app, true), "one more", DAY_MS), "one more");
     }
 }

@@ -22,6 +22,7 @@ const ROLL_UP_PAUSE: Duration = Duration::from_millis(10);
 pub enum Command {
     Record(Event, oneshot::Sender<Recorded>),
     Flush(oneshot::Sender<()>),
+    Close(oneshot::Sender<()>),
     Outbox(Vec<Settlement>, Claim, oneshot::Sender<Vec<Pending>>),
 }
 
@@ -122,6 +123,11 @@ impl Writer {
         for command in others {
             match command {
                 Command::Flush(reply) if self.flush().await => drop(reply.send(())),
+                Command::Close(reply) if self.flush().await => {
+                    // If a reader holds this up, the log stays beside the file and nothing is lost.
+                    let _ = self.database.with(WRITE_TIMEOUT, Connection::checkpoint).await;
+                    let _ = reply.send(());
+                }
                 Command::Outbox(settlements, claim, reply) if !reply.is_closed() => {
                     let work = async |connection: &Connection| {
                         outbox::settle_and_claim(connection, &settlements, &claim, unix_ms()).await

@@ -2,9 +2,9 @@
 
 use serde::Deserialize;
 
-use super::plan::{Floor, Slot};
 use super::response::NonBid;
 use super::seats::Seat;
+use super::slot::{Floor, Slot};
 use crate::auction::{Converter, Money, Ratio, Reason, Rejection, USD};
 use crate::config::{Dsp, MediaType};
 use crate::json::{self, Json, NumberText, Object, excerpt};

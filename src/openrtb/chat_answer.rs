@@ -35,7 +35,7 @@ pub struct Notices {
 struct Markup<'a> {
     #[serde(borrow)]
     assets: Vec<Asset<'a>>,
-    link: Option<Linked<'a>>,
+    link: Option<Link<'a>>,
     imptrackers: Vec<&'a str>,
     eventtrackers: Vec<Tracker<'a>>,
 }
@@ -46,7 +46,7 @@ struct Asset<'a> {
     #[serde(borrow)]
     title: Option<Title<'a>>,
     data: Option<Data<'a>>,
-    img: Option<Linked<'a>>,
+    img: Option<Image<'a>>,
 }
 
 #[derive(Deserialize)]
@@ -60,8 +60,15 @@ struct Data<'a> {
 }
 
 #[derive(Deserialize)]
-struct Linked<'a> {
+struct Image<'a> {
     url: Option<&'a str>,
+}
+
+#[derive(Deserialize)]
+struct Link<'a> {
+    url: Option<&'a str>,
+    #[serde(default)]
+    clicktrackers: Vec<&'a str>,
 }
 
 #[derive(Deserialize)]
@@ -196,8 +203,16 @@ fn creative(text: &str, domain: Option<&str>, rules: &Rules<'_>) -> Result<Box<C
         ..CardData::default()
     };
     let mut creative = rules.check(&AdData::Card(card), "card").map_err(in_native_terms)?;
-    let further = view_urls.into_iter().skip(1).filter(|url| url.len() <= MAX_URL_BYTES && is_http_url(url));
-    creative.more_view_urls = further.map(str::to_owned).collect();
+    let is_usable = |url: &&str| url.len() <= MAX_URL_BYTES && is_http_url(url);
+    creative.more_view_urls = view_urls.into_iter().skip(1).filter(is_usable).map(str::to_owned).collect();
+    // They travel in the click URL, so only so many bytes of them can.
+    let mut bytes = 0;
+    let trackers = markup.link.iter().flat_map(|link| link.clicktrackers.iter().copied()).filter(is_usable);
+    let fitting = trackers.take(MAX_VIEW_URLS).take_while(|url| {
+        bytes += url.len();
+        bytes <= MAX_URL_BYTES
+    });
+    creative.click_trackers = fitting.map(str::to_owned).collect();
     Ok(creative)
 }
 

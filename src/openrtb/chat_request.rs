@@ -19,6 +19,7 @@ pub mod asset {
 }
 
 pub struct NativeTerms<'a> {
+    pub auction_id: &'a str,
     pub publisher_id: &'a str,
     pub exchange_domain: &'a str,
     pub floor: Money,
@@ -30,7 +31,7 @@ pub struct NativeTerms<'a> {
 /// The one body that every OpenRTB DSP gets.
 pub fn native_request(offer: &Solicitation<'_>, terms: &NativeTerms<'_>) -> Vec<u8> {
     let signals = offer.request.signals();
-    let request_id = offer.identity.request_id;
+    let request_id = terms.auction_id;
     let hashed_id = (!terms.is_anonymous).then(|| hashed(terms.publisher_id, &offer.identity.user_id));
     let user = Object::new().with_some("id", hashed_id).with_some("consent", signals.tcf_consent);
     let sections: Vec<_> = signals.gpp_sections.iter().map(Json::number).collect();

@@ -12,6 +12,8 @@ const UID_LIFETIME_MS: i64 = 14 * 24 * 60 * 60 * 1000;
 const COOKIE_LIFETIME_SECONDS: u32 = 90 * 24 * 60 * 60;
 /// Browsers drop a cookie past 4,096 bytes, attributes included.
 const MAX_VALUE_BYTES: usize = 3900;
+/// No browser stored anything longer.
+const MAX_READ_BYTES: usize = 8192;
 
 #[derive(Debug, Default, Deserialize, Serialize)]
 pub struct Uids {
@@ -44,7 +46,8 @@ impl Uids {
     pub fn read<'a>(cookie_headers: impl Iterator<Item = &'a [u8]>, now_ms: i64) -> Self {
         let mut pairs = cookie_headers.flat_map(|header| header.split(|byte| *byte == b';'));
         let value = pairs.find_map(|pair| pair.trim_ascii().strip_prefix(b"uids="));
-        let mut uids = value.and_then(Self::decode).unwrap_or_default();
+        let mut uids =
+            value.filter(|value| value.len() <= MAX_READ_BYTES).and_then(Self::decode).unwrap_or_default();
         let optout = uids.optout;
         uids.entries.retain(|_, entry| !optout && !entry.uid.is_empty() && entry.expiry_ms() > now_ms);
         uids

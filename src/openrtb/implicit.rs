@@ -10,6 +10,8 @@ pub struct HttpFacts<'a> {
     pub user_agent: Option<&'a str>,
     pub referer: Option<&'a str>,
     pub is_https: bool,
+    /// The browser sent Global Privacy Control.
+    pub has_gpc: bool,
 }
 
 /// The object at `key`, made if absent. A value of another type is left for validation to name.

@@ -2,24 +2,29 @@
 
 use super::implicit::{self, HttpFacts};
 use super::seats::{Names, Seat, Seating, entry_for};
+use super::signals::signals;
+use super::slot::Slot;
 use super::targeting::Targeting;
 use super::validate::{require, validate};
-use super::view::{BidRequest, Imp, RequestPrebid};
+use super::view::{BidRequest, RequestPrebid};
 use super::{StoredRequests, native_request};
-use crate::auction::{Money, RateTable, Ratio, USD};
-use crate::config::{Config, MediaType};
+use crate::auction::{RateTable, Ratio, USD};
+use crate::config::Config;
 use crate::json::{self, FieldError, Json, NumberText, Object, excerpt};
-use crate::privacy::{Policy, Signals};
+use crate::privacy::Policy;
 
 /// Parts of `ext.prebid` that change an auction in Prebid Server and do nothing here.
-const UNSUPPORTED: [&str; 6] = [
+const UNSUPPORTED: [&str; 7] = [
     "bidderconfig",
     "biddercontrols",
+    "floors",
     "multibid",
     "bidadjustments",
     "adservertargeting",
     "alternatebiddercodes",
 ];
+
+const UNSUPPORTED_ON_IMP: [&str; 2] = ["storedauctionresponse", "storedbidresponse"];
 
 /// What the operator has set up.
 pub struct Setting<'a> {
@@ -54,21 +59,9 @@ pub struct Terms {
     pub buyer_uids: Vec<(String, String)>,
     /// Id sources that only the listed bidders may see.
     pub eid_permissions: Vec<(String, Vec<String>)>,
+    /// The only bidders that may see first-party data, if the request limits that.
+    pub data_bidders: Option<Vec<String>>,
     adjustments: Vec<(String, Ratio)>,
-}
-
-/// One imp, as its bids are judged.
-pub struct Slot {
-    pub id: String,
-    pub media: Vec<MediaType>,
-    pub floor: Floor,
-    pub deals: Vec<(String, Floor)>,
-    pub is_private: bool,
-}
-
-pub struct Floor {
-    pub price: Money,
-    pub currency: String,
 }
 
 impl<'a> Plan<'a> {
@@ -89,14 +82,18 @@ impl<'a> Plan<'a> {
         let prebid = request.ext.as_ref().and_then(|ext| ext.prebid.as_ref()).unwrap_or(&no_extensions);
         let too_many = format!("has more than {} entries; send fewer", limits.bidders);
         require(prebid.aliases.len() <= limits.bidders, "ext.prebid.aliases", &too_many)?;
-        let names = Names::new(&setting.config.dsps, &prebid.aliases)?;
-        let terms = Terms::new(&request, prebid, tree, setting.config)?;
+        let mut names = Names::new(&setting.config.dsps, &prebid.aliases)?;
+        let terms = Terms::new(&request, prebid, tree, facts, setting.config)?;
         let mut warnings: Vec<_> =
             (UNSUPPORTED.iter().filter(|key| tree.at(&["ext", "prebid", key]).is_some()))
                 .map(|key| format!("request.ext.prebid.{key} is not supported and was ignored"))
                 .collect();
 
         for (index, imp) in imps_of(tree).iter_mut().enumerate() {
+            let ignored = UNSUPPORTED_ON_IMP.iter().filter(|key| imp.at(&["ext", "prebid", key]).is_some());
+            warnings.extend(ignored.map(|key| {
+                format!("request.imp[{index}].ext.prebid.{key} is not supported and was ignored")
+            }));
             if let Some(native) = imp.as_object_mut().and_then(|imp| imp.object_mut("native")) {
                 number_assets(native, limits.nesting)
                     .map_err(|error| error.within("native.request").within_item("imp", index))?;
@@ -107,8 +104,8 @@ impl<'a> Plan<'a> {
         for seat in &mut seating.seats {
             seat.adjustment = entry_for(&terms.adjustments, &seat.name).copied().unwrap_or(Ratio::ONE);
         }
-        let means_something =
-            |(name, _): &(String, String)| names.is_bidder(name) || seating.is_unknown(name);
+        names.strangers = seating.unknown.iter().map(|(name, _)| name.clone()).collect();
+        let means_something = |(name, _): &(String, String)| names.is_bidder(name);
         if let Some((name, _)) =
             terms.buyer_uids.first().filter(|_| !terms.buyer_uids.iter().any(means_something))
         {
@@ -143,6 +140,7 @@ impl Terms {
         request: &BidRequest<'_>,
         prebid: &RequestPrebid<'_>,
         tree: &Json<'_>,
+        facts: &HttpFacts<'_>,
         config: &Config,
     ) -> Result<Self, FieldError> {
         let slots = (request.imp.iter().flatten().enumerate())
@@ -191,7 +189,7 @@ impl Terms {
                 .unwrap_or(true),
             slots,
             targeting: Targeting::read(prebid, tree).map_err(|error| error.within("ext.prebid"))?,
-            privacy: Policy::new(signals(request), config.privacy.enforce_tcf),
+            privacy: Policy::new(signals(request, tree, facts), config.privacy.enforce_tcf),
             buyer_uids: buyer_uids
                 .into_iter()
                 .flatten()
@@ -201,6 +199,7 @@ impl Terms {
                 .iter()
                 .map(|rule| (rule.source.to_owned(), owned(&rule.bidders)))
                 .collect(),
+            data_bidders: prebid.data.as_ref().and_then(|data| data.bidders.as_deref()).map(owned),
             adjustments: (prebid
                 .bidadjustmentfactors
                 .iter()
@@ -233,58 +232,4 @@ fn rates(prebid: &RequestPrebid<'_>) -> Result<RateTable, FieldError> {
         Ok((base.to_string(), rates.map_err(|error: FieldError| error.within(&excerpt(base)))?))
     });
     table.collect()
-}
-
-/// OpenRTB 2.6 moved these out of `ext`. Both places count, and where they differ the stricter one does.
-fn signals<'v>(request: &'v BidRequest<'_>) -> Signals<'v> {
-    let (regs, user, device) = (request.regs.as_ref(), request.user.as_ref(), request.device.as_ref());
-    let old = regs.and_then(|regs| regs.ext.as_ref());
-    let us_privacy = [regs.and_then(|regs| regs.us_privacy), old.and_then(|old| old.us_privacy)];
-    let consents = [user.and_then(|user| user.consent), user.and_then(|user| user.ext.as_ref()?.consent)];
-    Signals {
-        coppa: regs.is_some_and(|regs| regs.coppa == Some(1)),
-        limit_ad_tracking: device.is_some_and(|device| {
-            device.lmt == Some(1) || matches!(device.ext.as_ref().and_then(|ext| ext.atts), Some(1 | 2))
-        }),
-        gdpr: regs.and_then(|regs| regs.gdpr).max(old.and_then(|old| old.gdpr)).map(|gdpr| gdpr == 1),
-        tcf_consent: consents.into_iter().flatten().find(|text| !text.is_empty()),
-        us_privacy: us_privacy
-            .into_iter()
-            .flatten()
-            .max_by_key(|text| crate::privacy::us_privacy_opts_out(text)),
-        gpp: regs.and_then(|regs| regs.gpp).or(old.and_then(|old| old.gpp)),
-        gpp_sections: regs
-            .and_then(|regs| regs.gpp_sid.as_deref())
-            .or(old.and_then(|old| old.gpp_sid.as_deref()))
-            .unwrap_or_default(),
-    }
-}
-
-impl Slot {
-    fn new(imp: &Imp<'_>) -> Result<Self, FieldError> {
-        let offered = [imp.banner.is_some(), imp.video.is_some(), imp.audio.is_some(), imp.native.is_some()];
-        let deals =
-            imp.pmp.iter().flat_map(|pmp| pmp.deals.iter().flatten()).enumerate().map(|(index, deal)| {
-                let floor = Floor::new(deal.bidfloor, deal.bidfloorcur)
-                    .map_err(|error| error.within_item("pmp.deals", index))?;
-                Ok((deal.id.unwrap_or_default().to_owned(), floor))
-            });
-        Ok(Self {
-            id: imp.id.unwrap_or_default().to_owned(),
-            media: MediaType::ALL.into_iter().filter(|media| offered[*media as usize]).collect(),
-            floor: Floor::new(imp.bidfloor, imp.bidfloorcur)?,
-            deals: deals.collect::<Result<_, FieldError>>()?,
-            is_private: imp.pmp.as_ref().is_some_and(|pmp| pmp.private_auction == Some(1)),
-        })
-    }
-}
-
-impl Floor {
-    fn new(price: Option<NumberText<'_>>, currency: Option<&str>) -> Result<Self, FieldError> {
-        let price = price.map_or(Some(Money::ZERO), |price| Money::parse(price.0));
-        Ok(Self {
-            price: price.ok_or_else(|| FieldError::new("bidfloor", "must be a price from 0 to a billion"))?,
-            currency: currency.filter(|code| !code.is_empty()).unwrap_or(USD).to_owned(),
-        })
-    }
 }

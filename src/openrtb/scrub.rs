@@ -3,8 +3,35 @@
 use crate::json::{Json, Object};
 use crate::privacy::coarsen_address;
 
-const DEVICE_IDS: [&str; 7] = ["ifa", "didsha1", "didmd5", "dpidsha1", "dpidmd5", "macsha1", "macmd5"];
-/// Anything else in `device.ext` may be an id under some vendor's name.
+/// OpenRTB's device fields that are no id. Anything else here or in `device.ext` may be an id under some vendor's name.
+const HARMLESS_DEVICE: [&str; 26] = [
+    "ua",
+    "sua",
+    "geo",
+    "dnt",
+    "lmt",
+    "ip",
+    "ipv6",
+    "devicetype",
+    "make",
+    "model",
+    "os",
+    "osv",
+    "hwv",
+    "h",
+    "w",
+    "ppi",
+    "pxratio",
+    "js",
+    "geofetch",
+    "flashver",
+    "language",
+    "langb",
+    "carrier",
+    "mccmnc",
+    "connectiontype",
+    "ext",
+];
 const HARMLESS_DEVICE_EXT: [&str; 5] = ["atts", "prebid", "cdep", "vpw", "vph"];
 /// Likewise in `user` and `user.ext`, where only the record of consent is sure to be no id.
 const HARMLESS_USER: [&str; 3] = ["consent", "geo", "ext"];
@@ -13,6 +40,7 @@ const HARMLESS_USER_EXT: [&str; 3] =
 const COARSE_GEO: [&str; 7] = ["country", "region", "utcoffset", "type", "ipservice", "lat", "lon"];
 
 pub fn anonymize(request: &mut Object<'_>, coppa: bool) {
+    request.object_mut("ext").map(|ext| ext.remove("eids"));
     if let Some(user) = request.object_mut("user") {
         user.retain(|key, _| HARMLESS_USER.contains(&key));
         if let Some(ext) = user.object_mut("ext") {
@@ -21,7 +49,7 @@ pub fn anonymize(request: &mut Object<'_>, coppa: bool) {
         coarsen_geo(user, coppa);
     }
     if let Some(device) = request.object_mut("device") {
-        device.retain(|key, _| !DEVICE_IDS.contains(&key));
+        device.retain(|key, _| HARMLESS_DEVICE.contains(&key));
         if let Some(ext) = device.object_mut("ext") {
             ext.retain(|key, _| HARMLESS_DEVICE_EXT.contains(&key));
         }

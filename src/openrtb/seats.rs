@@ -6,9 +6,11 @@ use crate::auction::Ratio;
 use crate::config::{Dsp, Protocol};
 use crate::json::{FieldError, Json, Object, excerpt};
 
-/// Keys of `imp.ext` that are never a bidder's name.
-const RESERVED: [&str; 12] =
-    ["prebid", "data", "context", "general", "all", "gpid", "tid", "skadn", "ae", "igs", "paapi", "dsa"];
+/// Keys of an `ext` that are never a bidder's name.
+const RESERVED: [&str; 17] = [
+    "prebid", "data", "context", "general", "all", "gpid", "tid", "skadn", "ae", "igs", "paapi", "dsa",
+    "eids", "consent", "gdpr", "schain", "amp",
+];
 
 /// A bidder in one auction. An alias is a seat of its own.
 pub struct Seat<'a> {
@@ -25,17 +27,20 @@ pub struct Seat<'a> {
 pub struct Names<'a> {
     dsps: &'a [Dsp],
     aliases: Vec<(String, String)>,
+    /// Bidders that the request names and Gavel does not know. What is theirs is still nobody else's.
+    pub strangers: Vec<String>,
 }
 
 impl<'a> Names<'a> {
     pub fn new(dsps: &'a [Dsp], aliases: &BTreeMap<&str, &str>) -> Result<Self, FieldError> {
-        if let Some((alias, _)) = aliases.iter().find(|(alias, target)| alias.eq_ignore_ascii_case(target)) {
+        if let Some((alias, _)) = aliases.iter().find(|(alias, target)| alias == target) {
             let error =
                 FieldError::new(excerpt(alias), "is an alias of itself; remove it, or choose another name");
             return Err(error.within("ext.prebid.aliases"));
         }
         Ok(Self {
             dsps,
+            strangers: Vec::new(),
             aliases: aliases.iter().map(|(alias, target)| (alias.to_string(), target.to_string())).collect(),
         })
     }
@@ -57,6 +62,7 @@ impl<'a> Names<'a> {
     pub fn is_bidder(&self, name: &str) -> bool {
         !RESERVED.contains(&name)
             && (self.alias_target(name).is_some()
+                || self.strangers.iter().any(|known| known.eq_ignore_ascii_case(name))
                 || self.dsps.iter().any(|dsp| dsp.id.eq_ignore_ascii_case(name)))
     }
 
@@ -175,7 +181,7 @@ impl<'a> Seating<'a> {
         Ok(())
     }
 
-    pub fn is_unknown(&self, name: &str) -> bool {
+    fn is_unknown(&self, name: &str) -> bool {
         self.unknown.iter().any(|(unknown, _)| unknown.eq_ignore_ascii_case(name))
     }
 }

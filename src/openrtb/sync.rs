@@ -22,6 +22,9 @@ pub struct SyncRequest<'a> {
     /// Section ids, separated by commas.
     pub gpp_sid: Option<&'a str>,
     pub limit: Option<i64>,
+    /// From the `Sec-GPC` header.
+    #[serde(skip)]
+    pub has_gpc: bool,
     #[serde(rename = "filterSettings")]
     pub filter_settings: Option<FilterSettings<'a>>,
 }
@@ -80,6 +83,19 @@ impl<'a> SyncRequest<'a> {
     /// Whether the user's choices let `dsp` keep an id in the cookie.
     pub fn permission(&self, enforce_tcf: bool) -> Result<impl Fn(&Dsp) -> bool + use<>, FieldError> {
         super::validate::require(self.gdpr.is_none_or(|gdpr| gdpr <= 1), "gdpr", "must be 0 or 1")?;
+        // Each is copied into every sync URL.
+        for (text, name) in [
+            (self.gdpr_consent, "gdpr_consent"),
+            (self.us_privacy, "us_privacy"),
+            (self.gpp, "gpp"),
+            (self.gpp_sid, "gpp_sid"),
+        ] {
+            super::validate::require(
+                text.is_none_or(|text| text.len() <= 8192),
+                name,
+                "must be at most 8192 bytes",
+            )?;
+        }
         let sections: Vec<i64> = self
             .gpp_sid
             .iter()
@@ -91,6 +107,7 @@ impl<'a> SyncRequest<'a> {
             tcf_consent: self.gdpr_consent,
             us_privacy: self.us_privacy,
             gpp: self.gpp,
+            gpc: self.has_gpc,
             gpp_sections: &sections,
             ..Signals::default()
         };

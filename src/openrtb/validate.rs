@@ -90,6 +90,8 @@ fn interstitial_limits(request: &BidRequest<'_>) -> Option<(u8, u8)> {
 
 fn validate_imp(imp: &Imp<'_>, tree: &Json<'_>, request: &BidRequest<'_>) -> Checked {
     require(has_text(imp.id), "id", "is required; give each imp an id")?;
+    // The id comes back once for each bidder.
+    require(imp.id.is_none_or(|id| id.len() <= 512), "id", "must be at most 512 bytes")?;
     let has_media =
         imp.banner.is_some() || imp.video.is_some() || imp.audio.is_some() || imp.native.is_some();
     require(has_media, "", "needs at least one of banner, video, audio and native")?;

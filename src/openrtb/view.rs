@@ -315,6 +315,8 @@ pub struct Currency<'a> {
 pub struct Data<'a> {
     #[serde(default, borrow)]
     pub eidpermissions: Vec<EidPermission<'a>>,
+    /// The only bidders that get first-party data.
+    pub bidders: Option<Vec<&'a str>>,
 }
 
 #[derive(Deserialize, JsonSchema)]

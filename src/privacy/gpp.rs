@@ -48,16 +48,25 @@ impl<'a> Gpp<'a> {
 }
 
 fn opts_out(id: i64, section: &str) -> Option<bool> {
-    // After the version come some two-bit notices and then the two-bit opt-outs.
+    // After the version come some two-bit fields, mostly notices, and then the two-bit opt-outs.
     let (notices, opt_outs) = match id {
         7 => (6, 3),
         11 | 18 => (4, 2),
-        8..=22 => (3, 2),
+        8..=23 => (3, 2),
+        24..=27 => (5, 2),
         _ => return None,
     };
-    let mut bits = Bits::new(section.split('.').next()?)?;
-    bits.skip(6 + 2 * notices);
-    Some((0..opt_outs).any(|_| bits.number(2) == Some(1)))
+    // A section may begin with a header, which starts with its id where the core has a version.
+    let is_header =
+        |segment: &&str| Bits::new(segment).and_then(|mut bits| bits.number(6)).map(i64::from) == Some(id);
+    let mut segments = section.split('.').skip_while(is_header);
+    let mut core = Bits::new(segments.next()?)?;
+    core.skip(6 + 2 * notices);
+    // Global Privacy Control has a segment of its own: the type 1 in two bits, and then the flag.
+    let has_gpc = |segment: &str| {
+        segment.len() <= 4 && Bits::new(segment).and_then(|mut bits| bits.number(3)) == Some(0b011)
+    };
+    Some((0..opt_outs).any(|_| core.number(2) == Some(1)) || segments.any(has_gpc))
 }
 
 #[cfg(test)]
@@ -74,6 +83,17 @@ mod tests {
         // California.
         assert!(opted_out("DBABBg~BVYAAAAA", &[]));
         assert!(!opted_out("DBABBg~BVoAAAAA", &[]));
+        // Minnesota, Maryland, Indiana, Kentucky and Rhode Island.
+        for text in [
+            "DBABIYA~BEQAAAQA.QA",
+            "DBABEYA~BQRA.QA",
+            "DBABUYA~BQRA.AAA",
+            "DBABCYA~BQRA.AAA",
+            "DBABSYA~BQRA.AAA",
+        ] {
+            assert!(opted_out(text, &[]), "{text}");
+        }
+        assert!(opted_out("DBABBg~BVoAAAAA.YA", &[]), "Global Privacy Control");
         // An EU section followed by a US Privacy string.
         assert!(opted_out("DBACNY~consent~1YYN", &[6]));
         assert_eq!(Gpp::parse("DBACNY~consent~1YYN", &[]).unwrap().tcf_consent(), Some("consent"));

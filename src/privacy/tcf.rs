@@ -25,10 +25,30 @@ type Vendors = Vec<RangeInclusive<u32>>;
 /// The default allows nothing.
 #[derive(Clone, Debug, Default)]
 pub struct Consent {
+    consented: Basis,
+    legitimate_interest: Basis,
+    restrictions: Vec<Restriction>,
+}
+
+/// The purposes and vendors that one legal basis covers.
+#[derive(Clone, Debug, Default)]
+struct Basis {
     purposes: u32,
     vendors: Vendors,
-    /// Vendors that the publisher forbids, by purpose.
-    forbidden: Vec<(u32, Vendors)>,
+}
+
+/// The publisher's own rule for a purpose.
+#[derive(Clone, Debug)]
+struct Restriction {
+    purpose: u32,
+    kind: u32,
+    vendors: Vendors,
+}
+
+impl Restriction {
+    const FORBIDDEN: u32 = 0;
+    const ONLY_BY_CONSENT: u32 = 1;
+    const ONLY_BY_LEGITIMATE_INTEREST: u32 = 2;
 }
 
 impl Consent {
@@ -40,30 +60,38 @@ impl Consent {
             return None;
         }
         bits.skip(HEADER_BITS);
-        let purposes = bits.number(24)?;
-        // Legitimate-interest purposes, purpose one treatment, and the publisher's country.
-        bits.skip(24 + 1 + 12);
-        let vendors = vendor_section(&mut bits)?;
-        let _legitimate_interests = vendor_section(&mut bits)?;
-        let mut forbidden = Vec::new();
-        for _ in 0..bits.number(12)? {
-            let (purpose, restriction) = (bits.number(6)?, bits.number(2)?);
-            let restricted = ranges(&mut bits)?;
-            if restriction == 0 {
-                forbidden.push((purpose, restricted));
-            }
-        }
-        Some(Self { purposes, vendors, forbidden })
+        let (consented_purposes, interest_purposes) = (bits.number(24)?, bits.number(24)?);
+        // Purpose one treatment, and the publisher's country.
+        bits.skip(1 + 12);
+        let consented = Basis { purposes: consented_purposes, vendors: vendor_section(&mut bits)? };
+        let legitimate_interest = Basis { purposes: interest_purposes, vendors: vendor_section(&mut bits)? };
+        let restrictions = (0..bits.number(12)?)
+            .map(|_| {
+                Some(Restriction {
+                    purpose: bits.number(6)?,
+                    kind: bits.number(2)?,
+                    vendors: ranges(&mut bits)?,
+                })
+            })
+            .collect::<Option<_>>()?;
+        Some(Self { consented, legitimate_interest, restrictions })
     }
 
     pub fn allows(&self, vendor: u16, purpose: Purpose) -> bool {
         let lists = |vendors: &Vendors| vendors.iter().any(|range| range.contains(&vendor.into()));
-        self.purposes >> (24 - purpose as u32) & 1 == 1
-            && lists(&self.vendors)
-            && !self
-                .forbidden
+        let covers =
+            |basis: &Basis| basis.purposes >> (24 - purpose as u32) & 1 == 1 && lists(&basis.vendors);
+        let is = |kind| {
+            self.restrictions
                 .iter()
-                .any(|(restricted, vendors)| *restricted == purpose as u32 && lists(vendors))
+                .any(|rule| rule.purpose == purpose as u32 && rule.kind == kind && lists(&rule.vendors))
+        };
+        let by_consent = covers(&self.consented) && !is(Restriction::ONLY_BY_LEGITIMATE_INTEREST);
+        // The framework allows no legitimate interest in storage.
+        let by_interest = purpose != Purpose::Storage
+            && covers(&self.legitimate_interest)
+            && !is(Restriction::ONLY_BY_CONSENT);
+        (by_consent || by_interest) && !is(Restriction::FORBIDDEN)
     }
 }
 

@@ -15,9 +15,10 @@ const SHARDS: usize = 64;
 pub struct ChatKey(pub(super) [u8; 16]);
 
 impl ChatKey {
-    pub fn new(publisher_id: &str, chat_id: &str) -> Self {
-        // A publisher id has no colon, so no two pairs give the same text.
-        let hash = digest::digest(&digest::SHA256, [publisher_id, ":", chat_id].concat().as_bytes());
+    pub fn new(publisher_id: &str, chat_id: &str, is_live: bool) -> Self {
+        // Tests are counted apart. A publisher id has neither mark, so no two chats give the same text.
+        let mark = if is_live { ":" } else { "?" };
+        let hash = digest::digest(&digest::SHA256, [publisher_id, mark, chat_id].concat().as_bytes());
         Self(std::array::from_fn(|index| hash.as_ref()[index]))
     }
 }
@@ -134,8 +135,10 @@ mod tests {
     use super::*;
 
     fn serve(chats: &Chats, chat_id: &str) -> u32 {
-        let (ticket, ads_before) =
-            chats.begin(Pacing { key: ChatKey::new("app", chat_id), max_frequency: 0, wants_ad: true }, None);
+        let (ticket, ads_before) = chats.begin(
+            Pacing { key: ChatKey::new("app", chat_id, true), max_frequency: 0, wants_ad: true },
+            None,
+        );
         chats.finish(ticket, true);
         ads_before
     }

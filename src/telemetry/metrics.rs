@@ -17,8 +17,9 @@ pub const LATENCY_BUCKETS: [f64; 23] = [
     1.5, 2.0, 2.05, 3.0, 5.0, 10.0,
 ];
 
-/// Every status that Gavel sends; any other would count under the last.
-const STATUSES: [u16; 16] = [200, 204, 302, 400, 401, 403, 404, 405, 408, 410, 413, 422, 429, 451, 503, 500];
+/// Every status that Gavel sends, and 499 for a client that hung up first; any other would count under the last.
+const STATUSES: [u16; 17] =
+    [200, 204, 302, 400, 401, 403, 404, 405, 408, 410, 413, 422, 429, 451, 499, 503, 500];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Route {
@@ -170,7 +171,7 @@ impl Metrics {
                 "gavel_notices_total",
                 "Calls to URLs that DSPs supplied.",
                 &[
-                    ("kind", &["win", "loss", "billing", "feedback"]),
+                    ("kind", &["win", "loss", "click", "billing", "feedback"]),
                     ("result", &["delivered", "failed", "refused", "dropped"]),
                 ],
             ),

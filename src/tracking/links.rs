@@ -46,10 +46,16 @@ impl Links<'_> {
         }
         pixels.push_str("&thrad_view_url=");
         push_encoded(&mut pixels, &our_pixel);
+        let trackers = std::mem::take(&mut creative.click_trackers);
         for (tile, url) in creative.click_urls() {
             *url = link(
                 REDIRECT_PATH,
-                &Claim::Click { sale: sale.clone(), tile, destination: std::mem::take(url) },
+                &Claim::Click {
+                    sale: sale.clone(),
+                    tile,
+                    destination: std::mem::take(url),
+                    trackers: trackers.clone(),
+                },
             ) + &pixels;
         }
         our_pixel

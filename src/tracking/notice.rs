@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 pub enum NoticeKind {
     Win,
     Loss,
+    Click,
     Billing,
     Feedback,
 }
@@ -16,6 +17,7 @@ impl NoticeKind {
         match self {
             Self::Win => "win",
             Self::Loss => "loss",
+            Self::Click => "click",
             Self::Billing => "billing",
             Self::Feedback => "feedback",
         }

@@ -1,4 +1,4 @@
-//! Sends notices from a thread of its own, so that none delays an auction. Win and loss notices get
+//! Sends notices from a thread of its own, so that none delays an auction. Win, loss and click notices get
 //! one attempt from memory. Billing notices and feedback come from the ledger's outbox, with retries.
 
 use std::cell::RefCell;

@@ -10,23 +10,28 @@ use crate::config::{Config, Secret};
 const FILE_NAME: &str = "tracking.secret";
 const VERSION_LINE: &str = "# gavel tracking secret, format 1";
 
+/// The configured secrets, and after them the generated one for as long as its file is there. Setting
+/// `tracking.secrets` for the first time therefore voids no token.
 pub fn secrets_for(config: &Config) -> anyhow::Result<Vec<Secret>> {
-    if !config.tracking.secrets.is_empty() {
-        return Ok(config.tracking.secrets.clone());
-    }
-    if config.state.redis_url.is_some() || config.ledger.postgres_url.is_some() {
+    let (mut secrets, path) = (config.tracking.secrets.clone(), config.server.data_dir.join(FILE_NAME));
+    if secrets.is_empty() && (config.state.redis_url.is_some() || config.ledger.postgres_url.is_some()) {
         tracing::warn!("tracking.secrets is not set, so other nodes cannot open this node's tokens");
     }
-    let path = config.server.data_dir.join(FILE_NAME);
-    if !path.exists() {
-        create(&config.server.data_dir, &path)
-            .with_context(|| format!("cannot create {}", path.display()))?;
+    match (secrets.is_empty(), path.exists()) {
+        (false, false) => return Ok(secrets),
+        (false, true) => {
+            tracing::info!(file = %path.display(), "the generated secret still opens tokens; delete it once they have expired")
+        }
+        (true, false) => create(&config.server.data_dir, &path)
+            .with_context(|| format!("cannot create {}", path.display()))?,
+        (true, true) => {}
     }
     let text = crate::config::read_text(&path)?;
-    let secret = text.strip_prefix(VERSION_LINE).map(str::trim).filter(|secret| secret.len() >= 32);
-    Ok(vec![Secret::new(secret.with_context(|| {
-        format!("{} is damaged; restore it, or delete it to void all tokens", path.display())
-    })?)])
+    let generated = text.strip_prefix(VERSION_LINE).map(str::trim).filter(|secret| secret.len() >= 32);
+    secrets.push(Secret::new(generated.with_context(|| {
+        format!("{} is damaged; restore it, or delete it to void its tokens", path.display())
+    })?));
+    Ok(secrets)
 }
 
 /// Written whole and then named, so that a crash leaves no half a secret. Only its owner can read it.

@@ -30,6 +30,7 @@ pub enum Claim {
         sale: Sale,
         tile: Option<u8>,
         destination: String,
+        trackers: Vec<String>,
     },
 }
 
@@ -98,7 +99,12 @@ mod tests {
             tag,
             billable: true,
         };
-        Claim::Click { sale, tile: Some(2), destination: "https://shop.example/".into() }
+        Claim::Click {
+            sale,
+            tile: Some(2),
+            destination: "https://shop.example/".into(),
+            trackers: vec!["https://count.example/".into()],
+        }
     }
 
     fn token(sealer: &Sealer) -> String {
@@ -121,10 +127,11 @@ mod tests {
             serde_json::from_str(include_str!("../../fixtures/formats/tokens-v1.json")).unwrap();
         let open =
             |name: &str| sealer(&[stored["secret"].as_str().unwrap()]).open(stored[name].as_str().unwrap());
-        let Some(Claim::Click { sale, tile: Some(1), destination }) = open("second_tile_click") else {
+        let Some(Claim::Click { sale, tile: Some(1), destination, trackers }) = open("second_tile_click")
+        else {
             panic!()
         };
-        assert_eq!(destination, "https://pinecrest.example/1");
+        assert_eq!((destination.as_str(), trackers.len()), ("https://pinecrest.example/1", 0));
         assert_eq!(stored["bid_id"], uuid::Uuid::from_bytes(sale.bid_id).to_string());
         assert_eq!([&sale.publisher, &sale.dsp, &sale.tag], ["app", "acme", "blue"]);
         assert!(sale.billable && sale.request_type == RequestType::Contextual);

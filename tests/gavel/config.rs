@@ -83,6 +83,15 @@ fn a_fault_names_its_file_line_and_cause_but_no_key() {
         ("[tracking]\nsecrets = ['short']", ":6: tracking.secrets[0]: must be at least 32 characters"),
         ("[tracking]\nsecrets = 'pk_test'", ":6: tracking.secrets: expected a sequence, found string"),
         ("[state]\nredis_url = 'pk_test'", ":6: state.redis_url: is not a Redis URL"),
+        ("floor = 20000", ":5: publishers[0].floor: is above auction.max_bid"),
+        (
+            "blocked_domains = ['a.example,b.example']",
+            ":5: publishers[0].blocked_domains[0]: must be one domain",
+        ),
+        (
+            "[server]\ndata_dir = \"C:\\temp\\new\"",
+            ":6: the string has a control character; write a Windows path in 'single quotes'",
+        ),
         ("[sever]", ":5: sever: unknown key `sever`"),
     ] {
         let error = check(format!("{PUBLISHER}{more}\n").as_bytes()).unwrap_err();

@@ -265,6 +265,58 @@ async fn a_dsp_that_keeps_timing_out_is_throttled() {
 }
 
 #[tokio::test]
+async fn one_publishers_short_deadline_or_refused_chats_throttle_nobody() {
+    let mock =
+        Mock::start(
+            |call| if call.path == "/slow/bid" { bid(2.0).after_ms(250) } else { Action::status(413) },
+        )
+        .await;
+    let hasty = "[[publishers]]\nid = 'hasty'\napi_key = 'pk_hasty'\ntimeouts_ms = { contextual = 200 }\n";
+    let gavel = Gavel::start(&format!(
+        "[limits]\nlag_percent = 0\n{PATIENT}{PUBLISHER}{hasty}{}{}",
+        mock.dsp("slow"),
+        mock.dsp("picky")
+    ));
+    let request = sample("chat_request");
+    join_all([0; 30].map(|_| Reply::of(gavel.ad_request("pk_hasty", &request)))).await;
+    gavel.wait_for_metric("gavel_dsp_calls_in_flight", 0.0).await;
+    assert_matches(
+        &gavel.ask(&request).await["dsps"],
+        json!([{"outcome": "won"}, {"no_bid_reason": "http_error"}]),
+    );
+}
+
+#[tokio::test]
+async fn a_render_endpoint_that_hangs_stops_starving_the_runner_up() {
+    let script = |top_render: Action| {
+        move |call: &Call| match call.path.as_str() {
+            "/top/render" => top_render.clone(),
+            "/next/render" => Action::json(&json!({"data": sample("text_bid/data/ad_data")})),
+            path => Action::json(&edited(
+                "bare_bid",
+                json!({"/data/bid": if path == "/top/bid" { 9 } else { 3 }}),
+            )),
+        }
+    };
+    let mock = Mock::start(script(Action::Hang)).await;
+    let dsps = ["top", "next"]
+        .map(|id| format!("{}render_url = '{}/{id}/render'\n", mock.dsp(id), mock.url))
+        .concat();
+    let gavel = Gavel::start(&format!("[timeouts_ms]\ncontextual = 20000\nrender = 700\n{PUBLISHER}{dsps}"));
+    let request = sample("chat_request");
+    join_all([0; 25].map(|_| gavel.ask(&request))).await;
+    gavel.wait_for_metric("gavel_dsp_throttled", 1.0).await;
+    eventually("the runner-up won", async || {
+        let expected =
+            json!([{"no_bid_reason": "throttled", "detail": {"$contains": "render"}}, {"outcome": "won"}]);
+        mismatch(Some(&gavel.ask(&request).await["dsps"]), &expected, "").is_none()
+    })
+    .await;
+    mock.set_script(script(Action::json(&json!({"data": sample("text_bid/data/ad_data")}))));
+    eventually("it was taken back", async || gavel.ask(&request).await["bid"]["dsp"] == "top").await;
+}
+
+#[tokio::test]
 async fn a_callers_short_tmax_or_bad_params_throttle_nobody() {
     let mock =
         Mock::start(|call| Action::status(if call.path == "/acme/bid" { 204 } else { 400 }).after_ms(30))

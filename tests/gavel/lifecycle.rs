@@ -91,6 +91,10 @@ async fn sigterm_fails_readiness_finishes_auctions_flushes_and_exits_0() {
     });
     assert_eq!(data["bid"]["dsp"], "acme");
     assert_eq!(gavel.exit_status().await.code(), Some(0));
+    // A backup copies only the one file.
+    for side_file in ["data/ledger.sqlite-wal", "data/ledger.sqlite-shm"] {
+        let _ = std::fs::remove_file(gavel.path(side_file));
+    }
     assert_matches(
         &serde_json::from_slice::<Value>(&gavel.run(&["report"]).stdout).unwrap(),
         json!({"totals": {"requests": 1, "ads": 1}}),

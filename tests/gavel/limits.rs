@@ -82,6 +82,19 @@ async fn slow_and_idle_clients_are_let_go() {
 }
 
 #[tokio::test]
+async fn an_upload_that_outlasts_the_deadline_is_not_held_against_dsps() {
+    let mock = Mock::start(|_| bid(2.0)).await;
+    let gavel = Gavel::start(&format!("[timeouts_ms]\nopener = 50\n{PUBLISHER}{}", mock.dsp("acme")));
+    let body = sample("opener_request").to_string();
+    let mut socket =
+        send(&gavel, &format!("{HEAD}connection: close\r\ncontent-length: {}\r\n\r\n", body.len())).await;
+    gavel.wait_for_metric("gavel_auctions_in_flight", 1.0).await;
+    tokio::time::sleep(std::time::Duration::from_millis(60)).await;
+    socket.write_all(body.as_bytes()).await.unwrap();
+    assert!(until_closed(socket).await.starts_with("HTTP/1.1 408") && mock.calls("/bid").is_empty());
+}
+
+#[tokio::test]
 async fn past_the_connection_limit_the_answer_is_503() {
     let gavel = Gavel::start(&format!("[limits]\nconnections = 2\nheader_read_ms = 60000\n{PUBLISHER}"));
     let held = (send(&gavel, "").await, send(&gavel, "").await);
@@ -136,6 +149,7 @@ async fn a_publisher_that_hangs_up_leaks_nothing() {
     release.cancel();
     gavel.wait_for_metric("gavel_dsp_calls_in_flight", 0.0).await;
 
+    assert_eq!(gavel.metric("gavel_http_responses_total{route=\"chat\",status=\"499\"}").await, 1.0);
     // Its ad slot is free again, no ad was counted, and the DSP's connection is still good.
     assert!(gavel.ask(&sample("chat_request")).await["bid"].is_object());
     assert_eq!((&mock.calls("/bid")[1].body["nAdsBefore"], mock.connections()), (&json!(0), 1));

@@ -11,6 +11,7 @@ pub fn native_bid(base: &str, price: f64) -> Value {
         "native_answer/seatbid/0/bid/0",
         json!({
             "/price": price,
+            "/adm/$json/link/clicktrackers": [format!("{base}/click?p=${{AUCTION_PRICE}}")],
             "/nurl": format!("{base}/win?p=${{AUCTION_PRICE}}&c=${{AUCTION_CURRENCY}}&a=${{AUCTION_ID}}&b=${{AUCTION_BID_ID}}&i=${{AUCTION_IMP_ID}}&s=${{AUCTION_SEAT_ID}}&d=${{AUCTION_AD_ID}}"),
             "/lurl": format!("{base}/loss?why=${{AUCTION_LOSS}}&min=${{AUCTION_MIN_TO_WIN}}"),
             "/burl": format!("{base}/bill?p=${{AUCTION_PRICE}}&a=${{AUCTION_ID}}"),
@@ -34,7 +35,7 @@ async fn each_bid_hears_how_it_did_with_its_macros_filled() {
     mock.set_script(move |call| {
         let base = format!("{url}/{}", call.path.split('/').nth(1).unwrap());
         match call.path.as_str() {
-            "/top/bid" => Action::json(&json!({"bidid": "answer 1", "seatbid": [{"seat": "s1", "bid": [native_bid(&base, 2.5), native_bid(&base, 4.0)]}]})),
+            "/top/bid" => Action::json(&json!({"bidid": "answer&1", "seatbid": [{"seat": "s1", "bid": [native_bid(&base, 2.5), native_bid(&base, 4.0)]}]})),
             "/mid/bid" => Action::json(&json!({"seatbid": [{"bid": [native_bid(&base, 3.0)]}]})),
             "/low/bid" => Action::json(&json!({"seatbid": [{"bid": [native_bid(&base, 1.0)]}]})),
             // A notice that hangs must delay nothing.
@@ -45,9 +46,12 @@ async fn each_bid_hears_how_it_did_with_its_macros_filled() {
         "[auction]\nfloor = 2\ncommission = 0.5\n{PATIENT}{PUBLISHER}{}",
         bidders(&mock, &["top", "mid", "low"])
     ));
-    let ad = gavel.ask(&chat(json!({"/request_id": "a&b=c"}))).await["bid"].clone();
+    let ad = gavel.ask(&chat(json!({"/request_id": "not unique"}))).await["bid"].clone();
+    let id = mock.calls("/top/bid")[0].body["id"].as_str().unwrap().to_owned();
+    let found = Reply::of(gavel.admin(&format!("/api/auctions?request_id={id}"))).await.body;
+    assert!(id != "not unique" && found["auctions"][0]["request_id"] == "not unique");
     for (path, query) in [
-        ("/top/win", "p=4.00&c=USD&a=a%26b%3Dc&b=answer%201&i=1&s=s1&d=ad-1"),
+        ("/top/win", format!("p=4.00&c=USD&a={id}&b=answer%261&i=1&s=s1&d=ad-1").as_str()),
         ("/top/loss", "why=102&min=4.00"),
         ("/mid/loss", "why=102&min=4.00"),
         ("/low/loss", "why=100&min=4.00"),
@@ -56,7 +60,9 @@ async fn each_bid_hears_how_it_did_with_its_macros_filled() {
     }
     assert!(mock.calls("/bill").is_empty(), "nothing is billed before the impression");
     assert_eq!(gavel.visit(&ad["thrad_view_url"]).await, 200);
-    assert_eq!(mock.wait_for("/top/bill", 1).await[0].query, "p=4.00&a=a%26b%3Dc");
+    assert_eq!(mock.wait_for("/top/bill", 1).await[0].query, format!("p=4.00&a={id}"));
+    assert_eq!(gavel.visit(&ad["url"]).await, 302);
+    assert_eq!(mock.wait_for("/top/click", 1).await[0].query, "p=4.00");
     assert_eq!(mock.calls("/win").len(), 1);
 }
 

@@ -123,6 +123,8 @@ async fn one_round_trip_comes_before_the_fan_out_and_every_key_expires() {
         redis.config(),
         mock.dsp("acme")
     ));
+    // Once the admin port answers, its thread has connected too.
+    assert_eq!(gavel.metric("gavel_redis_degraded").await, 0.0);
     let mut connection = redis.redis_connection();
     redis::cmd("CONFIG").arg("RESETSTAT").exec(&mut connection).unwrap();
     let _auction = tokio::spawn(gavel.ad_request("pk_test", &sample("chat_request")).send());

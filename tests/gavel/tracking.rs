@@ -102,6 +102,9 @@ async fn secrets_rotate_and_the_generated_one_survives_a_restart() {
         format!("[tracking]\nsecrets = {secrets:?}\n{PATIENT}{PUBLISHER}{}", mock.dsp("acme"))
     };
     let next = "the next secret, of at least 32 characters";
+    assert!(gavel.reload(&with_secrets(&[next])).await);
+    assert_eq!(gavel.visit(&old).await, 200, "the first configured secret voids nothing");
+    std::fs::remove_file(gavel.path("data/tracking.secret")).unwrap();
     assert!(gavel.reload(&with_secrets(&[next, &generated])).await);
     let new = view(&gavel).await;
     assert_eq!(gavel.visit(&old).await, 200);

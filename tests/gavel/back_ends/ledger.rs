@@ -49,14 +49,17 @@ pub async fn test_traffic_is_never_billed(postgres: Option<&Service>) {
     let mock = notified_dsp(3.0, |_| Action::status(204)).await;
     let gavel =
         node(postgres, &format!("{PUBLISHER}staging_key = 'pk_staging'\n{}", bidders(&mock, &["acme"])));
-    for (key, production, id) in
-        [("pk_staging", true, "staging"), ("pk_test", false, "test"), ("pk_test", true, "live")]
+    // The chat is paced, and tests must not use up its live slot.
+    for (key, production, max_frequency) in
+        [("pk_staging", true, 0), ("pk_test", false, 0), ("pk_test", true, 9)]
     {
-        let ad =
-            Reply::of(gavel.ad_request(key, &chat(json!({"/production": production, "/request_id": id}))))
-                .await
-                .body["data"]["bid"]
-                .clone();
+        let ad = Reply::of(gavel.ad_request(
+            key,
+            &chat(json!({"/production": production, "/config": {"max_frequency": max_frequency}})),
+        ))
+        .await
+        .body["data"]["bid"]
+            .clone();
         assert_eq!((gavel.visit(&ad["thrad_view_url"]).await, gavel.visit(&ad["url"]).await), (200, 302));
     }
     assert_matches(
@@ -69,7 +72,7 @@ pub async fn test_traffic_is_never_billed(postgres: Option<&Service>) {
     );
     assert_eq!(
         mock.wait_for("/bill", 1).await.iter().map(|call| call.query.as_str()).collect::<Vec<_>>(),
-        ["p=3.00&a=live"]
+        [format!("p=3.00&a={}", mock.calls("/bid")[2].body["id"].as_str().unwrap())]
     );
 }
 
@@ -204,8 +207,8 @@ pub async fn sigkill_loses_no_acknowledged_impression_or_notice(postgres: Option
     let mock = notified_dsp(2.0, |_| Action::status(200).after_ms(20)).await;
     let mut gavel = node(postgres, &format!("{PUBLISHER}{}", bidders(&mock, &["acme"])));
     let mut unacknowledged = Vec::new();
-    for index in 0..ADS {
-        let ad = gavel.ask(&chat(json!({"/request_id": index.to_string()}))).await["bid"].clone();
+    for _ in 0..ADS {
+        let ad = gavel.ask(&sample("chat_request")).await["bid"].clone();
         unacknowledged.push(ad["thrad_view_url"].as_str().unwrap().to_owned());
     }
     let all = unacknowledged.clone();
