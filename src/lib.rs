@@ -1,5 +1,7 @@
 //! Gavel, an open ad exchange for AI chat apps. It is used as a program; see the README.
 
+#![forbid(unsafe_code)]
+
 mod api;
 mod auction;
 mod background;

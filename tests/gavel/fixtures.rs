@@ -157,7 +157,8 @@ async fn the_schemas_for_dsp_authors_agree_with_the_validator() {
         jsonschema::validator_for(&Reply::of(gavel.get("/schemas/bid-answer.json")).await.body).unwrap();
     let render_schema =
         jsonschema::validator_for(&Reply::of(gavel.get("/schemas/render-answer.json")).await.body).unwrap();
-    let beyond_a_schema = ["two tiles with one url", "a repeated position", "a line break in a URL", "an invisible headline"];
+    let beyond_a_schema =
+        ["two tiles with one url", "a repeated position", "a line break in a URL", "an invisible headline"];
     let file = files("chat").into_iter().find(|(path, _)| path.ends_with("creatives.json")).unwrap().1;
     for case in file["cases"]
         .as_array()

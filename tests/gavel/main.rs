@@ -7,6 +7,7 @@ mod check_dsp;
 mod config;
 mod demo;
 
+mod docs;
 mod dsp_faults;
 mod fixtures;
 mod formats;

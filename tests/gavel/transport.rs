@@ -122,3 +122,15 @@ async fn the_listener_speaks_tls_in_both_http_versions() {
     body.send_data(sample("openrtb_request").to_string().into(), true).unwrap();
     assert_eq!(response.await.unwrap().status(), 200);
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn an_untrusted_postgres_is_used_only_if_tls_is_not_required() {
+    let mut postgres = Service::postgres().await;
+    postgres.turn_on_tls().await;
+    for (option, is_up) in [("", 1.0), ("?sslmode=require", 0.0)] {
+        let gavel =
+            Gavel::start(&format!("[ledger]\npostgres_url = '{}{option}'\n{PUBLISHER}", postgres.url()));
+        assert_eq!(gavel.metric("gavel_ledger_up").await, is_up, "{option}");
+    }
+}

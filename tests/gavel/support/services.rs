@@ -121,6 +121,22 @@ impl Service {
         }
     }
 
+    /// Restarts PostgreSQL with a certificate that nobody trusts, as Debian sets it up.
+    pub async fn turn_on_tls(&mut self) {
+        let certificate = super::Certificate::new();
+        for (from, to) in [("cert.pem", "server.crt"), ("key.pem", "server.key")] {
+            let path = self.folder.path().join(to);
+            std::fs::copy(certificate.path(from), &path).unwrap();
+            std::fs::set_permissions(&path, std::os::unix::fs::PermissionsExt::from_mode(0o600)).unwrap();
+            if is_root() {
+                std::os::unix::fs::chown(&path, Some(NOBODY), Some(NOBODY)).unwrap();
+            }
+        }
+        self.execute("ALTER SYSTEM SET ssl = on").await;
+        self.stop();
+        self.start().await;
+    }
+
     pub fn redis_connection(&self) -> redis::Connection {
         redis::Client::open(self.url()).unwrap().get_connection().unwrap()
     }
