@@ -1,6 +1,6 @@
-//! Entry points to the parsers, for this repository's benchmarks, fuzz targets and tests. Not a stable API.
+//! Entry points to the parsers and the ledger, for this repository's benchmarks, fuzz targets and tests. Not a stable API.
 //!
-//! Each takes outside bytes as far as the server would, and gives what the server would send on.
+//! Each parser takes outside bytes as far as the server would, and gives what the server would send on.
 
 use std::net::Ipv4Addr;
 use std::sync::LazyLock;
@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 use crate::auction::{self, Converter, Money, NoAd, Reason, RequestType};
 use crate::chat::{self, AdFormat, AdRequest, Identity, Rules, Solicitation, Visitor};
 use crate::config::{AdSettings, Config, Dsp, Protocol, Secret};
-use crate::ledger::Sale;
+use crate::ledger::{Event, Ledger, Location, Recorded, Sale};
 use crate::openrtb::{
     self, Answer, Budget, CacheTarget, HttpFacts, Outbound, Plan, Pricing, Response, SeatResult, Setting,
     Targeter, Uids,
@@ -146,21 +146,48 @@ impl Tokens {
 
     /// The view token of a new ad, as an auction would seal it.
     pub fn view(&self, publisher: &str, dsp: &str, gross_micros: u64, net_micros: u64) -> String {
-        let now = telemetry::unix_ms();
-        let sale = Sale {
-            bid_id: exchange::new_id(now).into_bytes(),
-            expires_ms: now + 3_600_000,
-            publisher: publisher.into(),
-            dsp: dsp.into(),
-            request_type: RequestType::Contextual,
-            tag: String::new(),
-            billable: true,
-        };
+        let sale = new_sale(publisher, dsp);
         let mut token = String::new();
         self.0.seal(
             &Claim::View { sale, gross_micros, net_micros, billing_url: None, feedback: None },
             &mut token,
         );
         token
+    }
+}
+
+fn new_sale(publisher: &str, dsp: &str) -> Sale {
+    let now = telemetry::unix_ms();
+    Sale {
+        bid_id: exchange::new_id(now).into_bytes(),
+        expires_ms: now + 3_600_000,
+        publisher: publisher.into(),
+        dsp: dsp.into(),
+        request_type: RequestType::Contextual,
+        tag: String::new(),
+        billable: true,
+    }
+}
+
+/// The ledger of a config file, with no HTTP in front of it.
+pub struct BareLedger(Ledger);
+
+impl BareLedger {
+    pub async fn start(config_file: &std::path::Path) -> anyhow::Result<Self> {
+        let config = crate::config::load(config_file)?;
+        Ledger::start(Location::of(&config), config.ledger).await.map(Self)
+    }
+
+    /// Records the impression of a new ad, and gives whether it is durable.
+    pub async fn record(&self, publisher: &str, dsp: &str, gross_micros: u64, net_micros: u64) -> bool {
+        let (gross, net) = (Money::from_micros(gross_micros), Money::from_micros(net_micros));
+        let event = Event::Impression {
+            sale: new_sale(publisher, dsp),
+            gross,
+            net,
+            feedback_route: String::new(),
+            billing_notice: None,
+        };
+        self.0.record(event).await.is_ok_and(|recorded| recorded == Recorded::New)
     }
 }

@@ -1,8 +1,8 @@
 //! The durable record of money and events, in SQLite or PostgreSQL.
 //!
 //! One thread writes. It commits whatever events have queued up as one transaction, so a busy ledger
-//! syncs no more often than an idle one. Each transaction also adds its events to daily totals, which
-//! is all that reports read. Another thread answers reports, so a slow one delays no event.
+//! syncs no more often than an idle one. Each transaction also notes what its events add to the daily
+//! totals, which are all that reports read. Another thread answers reports, so a slow one delays no event.
 
 mod database;
 mod event;

@@ -70,10 +70,18 @@ pub type Row = Vec<Value>;
 pub struct Statement {
     sql: Cow<'static, str>,
     params: Vec<Value>,
+    tells_if_changed: bool,
+}
+
+impl Statement {
+    /// Gives one row if it changes anything, and none if not. In SQLite this is far cheaper than `RETURNING`.
+    pub fn telling_if_changed(self) -> Self {
+        Self { tells_if_changed: true, ..self }
+    }
 }
 
 pub fn statement(sql: impl Into<Cow<'static, str>>, params: impl Into<Vec<Value>>) -> Statement {
-    Statement { sql: sql.into(), params: params.into() }
+    Statement { sql: sql.into(), params: params.into(), tells_if_changed: false }
 }
 
 pub enum Connection {
@@ -162,6 +170,15 @@ impl Connection {
         if self.is_postgres() { Ok(()) } else { self.script("PRAGMA wal_checkpoint(TRUNCATE)").await }
     }
 
+    /// Keeps other nodes out of the same work until this transaction ends. SQLite's `begin` does so already.
+    pub async fn lock(&self, work: i64) -> anyhow::Result<()> {
+        if self.is_postgres() {
+            self.script(&format!("SELECT pg_advisory_xact_lock({work})")).await
+        } else {
+            Ok(())
+        }
+    }
+
     pub async fn commit(&self) -> anyhow::Result<()> {
         self.script("COMMIT").await
     }
@@ -173,10 +190,16 @@ impl Connection {
     /// Gives each statement's rows. PostgreSQL gets them all in one round trip.
     pub async fn run(&self, statements: &[Statement]) -> anyhow::Result<Vec<Vec<Row>>> {
         match self {
-            Self::Sqlite(connection) => Ok(statements
-                .iter()
-                .map(|statement| run_sqlite(connection, statement))
-                .collect::<Result<_, _>>()?),
+            Self::Sqlite(connection) => {
+                let mut results = Vec::with_capacity(statements.len());
+                for alike in statements.chunk_by(|a, b| a.sql == b.sql) {
+                    let mut prepared = connection.prepare_cached(&alike[0].sql.replace('$', "?"))?;
+                    for statement in alike {
+                        results.push(run_sqlite(&mut prepared, statement)?);
+                    }
+                }
+                Ok(results)
+            }
             Self::Postgres { client, .. } => {
                 Ok(try_join_all(statements.iter().map(|statement| run_postgres(client, statement))).await?)
             }
@@ -184,13 +207,15 @@ impl Connection {
     }
 }
 
-fn run_sqlite(connection: &rusqlite::Connection, statement: &Statement) -> rusqlite::Result<Vec<Row>> {
-    let mut prepared = connection.prepare_cached(&statement.sql.replace('$', "?"))?;
+fn run_sqlite(prepared: &mut rusqlite::Statement<'_>, statement: &Statement) -> rusqlite::Result<Vec<Row>> {
     let columns = prepared.column_count();
     let params = statement.params.iter().map(|value| match value {
         Value::Int(number) => number as &dyn rusqlite::ToSql,
         Value::Text(text) => text,
     });
+    if statement.tells_if_changed {
+        return Ok(vec![Row::new(); prepared.execute(rusqlite::params_from_iter(params))?.min(1)]);
+    }
     let cell = |row: &rusqlite::Row<'_>, index| match row.get_ref(index)? {
         ValueRef::Integer(number) => Ok(Value::Int(number)),
         _ => row.get(index).map(Value::Text),
@@ -216,7 +241,8 @@ async fn run_postgres(
         Type::INT8 => row.try_get(index).map(Value::Int),
         _ => row.try_get(index).map(Value::Text),
     };
-    let rows = client.query_typed(&statement.sql, &params).await?;
+    let returning = if statement.tells_if_changed { " RETURNING 1::bigint" } else { "" };
+    let rows = client.query_typed(&[&statement.sql, returning].concat(), &params).await?;
     rows.iter().map(|row| (0..row.len()).map(|index| cell(row, index)).collect()).collect()
 }
 

@@ -109,8 +109,8 @@ impl EventRow {
 
     /// Gives a row back only if the event is new.
     pub fn insert(&self) -> Statement {
-        const INSERT: &str = "INSERT INTO events VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12) ON CONFLICT DO NOTHING RETURNING billable";
-        statement(INSERT, self.0.clone())
+        const INSERT: &str = "INSERT INTO events VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12) ON CONFLICT DO NOTHING";
+        statement(INSERT, self.0.clone()).telling_if_changed()
     }
 
     /// Adds this event to `totals`, or with a `sign` of -1 takes it out.
@@ -170,7 +170,9 @@ pub async fn commit(
         }
     }
     let has_notices = !notices.is_empty();
-    notices.append(&mut totals.statements());
+    if !totals.is_empty() {
+        notices.push(totals.defer()?);
+    }
     connection.run(&notices).await?;
     connection.commit().await?;
     Ok((results, has_notices))

@@ -7,7 +7,7 @@ use anyhow::ensure;
 use super::database::{Connection, Location, Value, statement};
 use super::event::EventRow;
 use super::schema::ledger_id;
-use super::totals::{Group, Totals, apply_once};
+use super::totals::{Group, Totals, apply_once, fold};
 
 const PAGE_ROWS: i64 = 2000;
 
@@ -19,13 +19,16 @@ pub struct Imported {
     pub notices: usize,
 }
 
-/// The target may be in use and may hold other ledgers. The source's rows are left as they are.
+/// The target may be in use and may hold other ledgers. The source keeps its data.
 pub async fn import_sqlite(path: &Path, target: &Location) -> anyhow::Result<Imported> {
     ensure!(path.is_file(), "there is no SQLite ledger at {}", path.display());
     let source = Connection::open(&Location::Sqlite(path.into())).await?;
     let target = Connection::open(target).await?;
+    fold(&source).await?;
     // The write lock gives one consistent view of the source.
     source.begin().await?;
+    let is_still = source.run_one(statement("SELECT amounts FROM unsummed LIMIT 1", [])).await?.is_empty();
+    ensure!(is_still, "a node is still writing {}; stop it first", path.display());
     target.begin().await?;
     let is_first_time =
         apply_once(&target, &format!("import:{}", ledger_id(&source).await?), i64::MAX).await?;

@@ -10,7 +10,7 @@ use serde_json::value::RawValue;
 use super::ReportError;
 use super::database::Database;
 use super::query::{Audience, Dimension, Query};
-use super::totals::{OUTBID, metric};
+use super::totals::{OUTBID, fold, metric};
 use crate::auction::{NoAd, Reason, format_scaled};
 
 const MAX_SUMS: usize = 500_000;
@@ -148,7 +148,10 @@ impl Figures {
 impl Report {
     pub(super) async fn read(database: &mut Database, query: Query) -> Result<Self, ReportError> {
         let found = database
-            .with(READ_TIMEOUT, async |connection| connection.run_one(query.statement(MAX_SUMS + 1)).await)
+            .with(READ_TIMEOUT, async |connection| {
+                fold(connection).await?;
+                connection.run_one(query.statement(MAX_SUMS + 1)).await
+            })
             .await;
         let found = found.map_err(|error| ReportError::Unavailable(format!("{error:#}")))?;
         if found.len() > MAX_SUMS {

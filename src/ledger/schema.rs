@@ -30,9 +30,7 @@ pub async fn migrate(connection: &Connection) -> anyhow::Result<()> {
         return Ok(());
     }
     connection.begin().await?;
-    if connection.is_postgres() {
-        connection.script(&format!("SELECT pg_advisory_xact_lock({MIGRATION_LOCK})")).await?;
-    }
+    connection.lock(MIGRATION_LOCK).await?;
     connection.script("CREATE TABLE IF NOT EXISTS migrations (version BIGINT PRIMARY KEY, applied_ms BIGINT NOT NULL, nonce TEXT NOT NULL)").await?;
     let current = version(connection).await?;
     for (sql, version) in

@@ -29,6 +29,11 @@ CREATE TABLE totals (
     PRIMARY KEY (day, publisher, dsp, request_type, tag, billable, metric)
 );
 
+-- What each commit of events adds to the totals, as JSON, until it is folded into them.
+CREATE TABLE unsummed (
+    amounts TEXT NOT NULL
+);
+
 -- Billing notices and feedback that are not yet delivered.
 CREATE TABLE outbox (
     id       TEXT PRIMARY KEY,

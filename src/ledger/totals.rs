@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use serde::{Deserialize, Serialize};
+
 use super::database::{Connection, Statement, Value, statement};
 
 pub const DAY_MS: i64 = 24 * 60 * 60 * 1000;
@@ -26,7 +28,8 @@ pub mod metric {
 /// The `lost:` reason of a valid bid that another beat.
 pub const OUTBID: &str = "outbid";
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// Stored as JSON in `unsummed`, so its names are part of the ledger's format.
+#[derive(Clone, Debug, Deserialize, Serialize, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Group {
     pub day: String,
     pub publisher: String,
@@ -58,6 +61,13 @@ impl Totals {
         }
     }
 
+    /// Stores these amounts as one row, for [`fold`] to add later. Updating each total would cost a
+    /// commit of events several times what the events do.
+    pub fn defer(&self) -> anyhow::Result<Statement> {
+        let amounts = serde_json::to_string(&self.0.iter().collect::<Vec<_>>())?;
+        Ok(statement("INSERT INTO unsummed VALUES ($1)", [Value::Text(amounts)]))
+    }
+
     pub fn statements(&self) -> Vec<Statement> {
         const ADD: &str = "INSERT INTO totals VALUES ($1, $2, $3, $4, $5, $6, $7, $8) \
             ON CONFLICT (day, publisher, dsp, request_type, tag, billable, metric) \
@@ -72,6 +82,24 @@ impl Totals {
         })
         .collect()
     }
+}
+
+/// Adds all deferred amounts to the totals.
+pub async fn fold(connection: &Connection) -> anyhow::Result<()> {
+    /// The bytes spell "gavelf".
+    const FOLD_LOCK: i64 = 0x67_61_76_65_6c_66;
+    if connection.run_one(statement("SELECT amounts FROM unsummed LIMIT 1", [])).await?.is_empty() {
+        return Ok(());
+    }
+    connection.begin().await?;
+    connection.lock(FOLD_LOCK).await?;
+    let mut totals = Totals::default();
+    for row in connection.run_one(statement("DELETE FROM unsummed RETURNING amounts", [])).await? {
+        let groups: Vec<(Group, BTreeMap<String, i64>)> = serde_json::from_str(row[0].text())?;
+        groups.into_iter().for_each(|(group, amounts)| totals.add(group, amounts));
+    }
+    connection.run(&totals.statements()).await?;
+    connection.commit().await
 }
 
 /// Marks `id` as applied in the open transaction. False if it was already.

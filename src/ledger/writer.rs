@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep_until};
 
 use super::database::{Connection, Database, Location};
 use super::schema::NewerSchema;
-use super::totals::{DAY_MS, Totals, apply_once};
+use super::totals::{DAY_MS, Totals, apply_once, fold};
 use super::{Claim, Event, Pending, Recorded, Settlement, Tallies, event, outbox};
 use crate::config;
 use crate::telemetry::{METRICS, unix_ms};
@@ -164,8 +164,15 @@ impl Writer {
         }
     }
 
-    /// Whether every count is now written.
+    /// Whether every count is now in the totals.
     async fn flush(&mut self) -> bool {
+        if !self.write_counts().await {
+            return false;
+        }
+        self.database.with(WRITE_TIMEOUT, fold).await.is_ok()
+    }
+
+    async fn write_counts(&mut self) -> bool {
         if let Some(earlier) = self.unflushed.take()
             && !self.write_totals(earlier).await
         {
