@@ -11,6 +11,7 @@ mod http1;
 mod http2;
 mod pool;
 mod resolver;
+mod turnover;
 
 pub use call::{Answer, Failure, Payload, Reply};
 pub use endpoint::Endpoint;

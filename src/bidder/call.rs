@@ -10,8 +10,6 @@ use http::header::{self, HeaderName, HeaderValue};
 use http::{Method, Request, Response, StatusCode};
 use http_body_util::Full;
 use hyper::body::Incoming;
-use hyper::client::conn::TrySendError;
-
 use tokio::io::AsyncWriteExt;
 
 use super::endpoint::Stream;
@@ -90,34 +88,27 @@ impl Setback {
     }
 }
 
-impl From<TrySendError<Request<Full<Bytes>>>> for Setback {
-    fn from(error: TrySendError<Request<Full<Bytes>>>) -> Self {
-        let never_written = error.message().is_some();
-        let error = error.into_error();
-        // HTTP/2 says when a stream was turned away unprocessed.
-        let refused = std::error::Error::source(&error)
-            .and_then(|cause| cause.downcast_ref::<h2::Error>())
-            .is_some_and(|cause| {
-                cause.is_remote()
-                    && (cause.is_go_away() || cause.reason() == Some(h2::Reason::REFUSED_STREAM))
-            });
-        Self::new(&error, never_written || refused)
-    }
-}
-
+/// Gives `TimedOut`, and sends nothing, if nobody wants the answer by the time that there is a connection.
 pub(super) async fn post(
     pool: &Pool,
     payload: &Payload,
     max_answer_bytes: usize,
     now: Instant,
+    is_wanted: impl Fn() -> bool,
 ) -> Result<Answer, Failure> {
     let mut attempts_left = MAX_ATTEMPTS;
     loop {
         let connection = match pool.take_kept(now) {
             Some(connection) => connection,
             // Boxed, so that the handshake's state does not swell every call.
-            None => Box::pin(pool.open()).await?,
+            None => Box::pin(pool.open(&is_wanted)).await?,
         };
+        if !is_wanted() {
+            if let Connection::Http1(stream) = connection {
+                pool.keep(stream, Instant::now());
+            }
+            return Err(Failure::TimedOut);
+        }
         let result = match connection {
             Connection::Http1(stream) => post_http1(pool, stream, payload, max_answer_bytes).await,
             Connection::Http2(connection) => {
@@ -160,12 +151,24 @@ async fn post_http2(
     payload: &Payload,
     limit: usize,
 ) -> Result<Answer, Setback> {
-    let response =
-        connection.sender.try_send_request(request(pool, payload, true)).await.map_err(Setback::from);
-    if response.as_ref().is_err_and(|setback| setback.can_resend) {
-        pool.retire(&connection);
+    let response = match connection.sender.try_send_request(request(pool, payload, true)).await {
+        Ok(response) => response,
+        Err(error) => return Err(http2_setback(pool, &connection, &error.into_error())),
+    };
+    read_answer(pool, response, limit).await.map_err(|error| Setback::new(&error, false))
+}
+
+/// HTTP/2 says when a stream was turned away unprocessed, and hyper cancels only what it never sent.
+fn http2_setback(pool: &Pool, connection: &Http2, error: &hyper::Error) -> Setback {
+    let from_dsp = std::error::Error::source(error)
+        .and_then(|cause| cause.downcast_ref::<h2::Error>())
+        .filter(|cause| cause.is_remote());
+    let is_going_away = error.is_canceled() || from_dsp.is_some_and(h2::Error::is_go_away);
+    if is_going_away {
+        pool.retire(connection);
     }
-    read_answer(pool, response?, limit).await.map_err(|error| Setback::new(&error, false))
+    let is_refused = from_dsp.and_then(h2::Error::reason) == Some(h2::Reason::REFUSED_STREAM);
+    Setback::new(error, is_going_away || is_refused)
 }
 
 fn request(pool: &Pool, payload: &Payload, is_http2: bool) -> Request<Full<Bytes>> {

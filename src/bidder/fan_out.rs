@@ -2,7 +2,7 @@
 //!
 //! Each call is a task of its own, so it outlives an auction that has closed or whose publisher has
 //! hung up. A late answer is drained, not dropped: dropping it would close the connection, and a slow
-//! DSP would then cause a storm of handshakes.
+//! DSP would then cause a storm of handshakes. A call that has no connection by the close is never sent.
 
 use std::cell::RefCell;
 use std::future::poll_fn;
@@ -67,11 +67,20 @@ impl<'a> FanOut<'a> {
             (self.pools.of(call.endpoint), self.board.clone(), self.limits, self.started);
         let Call { payload, permit, .. } = call;
         tokio::task::spawn_local(async move {
-            let mut exchange = pin!(post(&pool, &payload, limits.max_answer_bytes, started));
+            let is_wanted = || {
+                if is_probe {
+                    started.elapsed() < limits.patience
+                } else {
+                    !board.borrow().replies.is_empty()
+                }
+            };
+            let mut exchange = pin!(post(&pool, &payload, limits.max_answer_bytes, started, is_wanted));
             let mut expiry = started + limits.patience;
             let mut is_late = false;
             let result = loop {
                 match timeout_at(expiry.into(), &mut exchange).await {
+                    // It was never sent, so it says nothing of the DSP's health.
+                    Ok(Err(Failure::TimedOut)) => return,
                     Ok(result) => break result,
                     Err(_) if is_late => return,
                     Err(_) => permit.report(false),
@@ -105,6 +114,13 @@ impl<'a> FanOut<'a> {
             .filter(|reply| matches!(reply.result, Err(Failure::TimedOut)))
             .for_each(|late| late.latency = latency);
         replies
+    }
+}
+
+impl Drop for FanOut<'_> {
+    /// Tells the calls of a publisher that has hung up that nobody waits.
+    fn drop(&mut self) {
+        self.board.borrow_mut().replies.clear();
     }
 }
 

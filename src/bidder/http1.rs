@@ -14,7 +14,7 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
 use std::rc::Rc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 
 use bytes::Bytes;
 use http::{Method, Request, Response, Version};
@@ -22,7 +22,7 @@ use http_body_util::Full;
 use hyper::body::Incoming;
 use hyper::client::conn::http1::{Builder, Connection, SendRequest};
 use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncBufRead, AsyncRead, AsyncWrite, ReadBuf};
 use tokio_util::either::Either;
 
 use super::endpoint::Stream;
@@ -79,14 +79,15 @@ impl Codecs {
     /// Waits for the answer on `stream`, and has `read` take it. Gives the stream back if it can be used again.
     pub async fn receive<T>(
         &self,
-        stream: Stream,
+        mut stream: Stream,
         read: impl AsyncFnOnce(Response<Incoming>) -> hyper::Result<T>,
     ) -> io::Result<(T, Option<Stream>)> {
-        let socket = match &stream {
-            Either::Left(socket) => socket,
-            Either::Right(tls) => tls.get_ref().0,
-        };
-        poll_fn(|context| socket.poll_read_ready(context)).await?;
+        poll_fn(|context| match &mut stream {
+            Either::Left(socket) => socket.poll_read_ready(context),
+            // Session tickets make the socket readable long before the answer comes.
+            Either::Right(tls) => Pin::new(&mut **tls).poll_fill_buf(context).map_ok(|_| ()),
+        })
+        .await?;
 
         let (mut codec, answer) = self.reader()?;
         codec.wire.borrow_mut().source = Source::Socket(stream);
@@ -199,7 +200,11 @@ impl AsyncRead for SharedWire {
         match source {
             // No waker is needed: whoever gives the wire a source polls the codec next.
             Source::Nothing => Poll::Pending,
-            Source::Socket(stream) => Pin::new(stream).poll_read(context, buffer),
+            Source::Socket(stream) => match ready!(Pin::new(stream).poll_read(context, buffer)) {
+                // Many servers close without TLS's farewell. hyper, or else the JSON parser, notices a cut answer.
+                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Poll::Ready(Ok(())),
+                result => Poll::Ready(result),
+            },
             Source::Placeholder => {
                 *source = Source::Nothing;
                 let mut answer = PLACEHOLDER_ANSWER;

@@ -15,6 +15,7 @@ use tokio::sync::{Notify, Semaphore};
 use super::endpoint::Stream;
 use super::http1::{Codecs, is_quiet};
 use super::http2::Http2;
+use super::turnover::{Turnover, WAIT_FOR_FREED};
 use super::{Endpoint, Failure};
 use crate::config::Protocol;
 
@@ -75,9 +76,12 @@ pub(super) struct Pool {
     /// Held while opening a connection that every waiting call may be able to share.
     opening: tokio::sync::Mutex<()>,
     expects_http2: Cell<bool>,
+    /// What the DSP last allowed on one HTTP/2 connection.
+    stream_limit: Cell<Option<usize>>,
     handshakes: Semaphore,
     /// Signalled when a connection goes back into `idle`.
     freed: Notify,
+    turnover: Turnover,
     /// How long the DSP says that it keeps an idle connection, less a margin.
     announced_idle_limit: Cell<Duration>,
     is_warming: Cell<bool>,
@@ -116,9 +120,11 @@ impl Pool {
             multiplexed: RefCell::default(),
             opening: tokio::sync::Mutex::default(),
             expects_http2: Cell::new(endpoint.may_speak_http2()),
+            stream_limit: Cell::new(None),
             announced_idle_limit: Cell::new(Duration::MAX),
             handshakes: Semaphore::new(HANDSHAKES_AT_ONCE),
             freed: Notify::new(),
+            turnover: Turnover::default(),
             is_warming: Cell::new(false),
             endpoint,
             codecs,
@@ -143,25 +149,23 @@ impl Pool {
     ///
     /// Handshakes start only a few at a time. After a stall, every waiting call would otherwise open its
     /// own, and the handshakes would cause the next stall.
-    pub async fn open(&self) -> Result<Connection, Failure> {
+    pub async fn open(&self, is_wanted: &impl Fn() -> bool) -> Result<Connection, Failure> {
         let mut turn = None;
         if self.expects_http2.get() {
             turn = Some(self.opening.lock().await).filter(|_| self.expects_http2.get());
         }
-        let mut queued = pin!(self.handshakes.acquire());
-        let mut slot = None;
-        loop {
-            if let Some(kept) = self.take_kept(Instant::now()) {
-                return Ok(kept);
-            }
-            if slot.is_some() {
-                break;
-            }
-            tokio::select! {
-                biased;
-                acquired = &mut queued => slot = Some(acquired),
-                () = self.freed.notified() => {}
-            }
+        if self.turnover.note_shortage(Instant::now())
+            && let Ok(kept) = tokio::time::timeout(WAIT_FOR_FREED, self.next_freed()).await
+        {
+            return Ok(kept);
+        }
+        let slot = tokio::select! {
+            biased;
+            kept = self.next_freed() => return Ok(kept),
+            slot = self.handshakes.acquire() => slot,
+        };
+        if !is_wanted() {
+            return Err(Failure::TimedOut);
         }
         let mut connecting = pin!(self.connect());
         // A handshake that waits on the network costs no CPU, so it makes way for the next.
@@ -174,21 +178,33 @@ impl Pool {
         connection
     }
 
+    async fn next_freed(&self) -> Connection {
+        loop {
+            if let Some(kept) = self.take_kept(Instant::now()) {
+                return kept;
+            }
+            self.freed.notified().await;
+        }
+    }
+
     async fn connect(&self) -> Result<Connection, Failure> {
         let (stream, is_http2) = self.endpoint.connect().await.map_err(|error| Failure::broken(&error))?;
         self.expects_http2.set(is_http2);
         if !is_http2 {
             return Ok(Connection::Http1(stream));
         }
-        let connection = Http2::start(stream).await.map_err(|error| Failure::broken(&error))?;
+        let connection =
+            Http2::start(stream, self.stream_limit.get()).await.map_err(|error| Failure::broken(&error))?;
         let mut multiplexed = self.multiplexed.borrow_mut();
         multiplexed.retain(|connection| !connection.sender.is_closed());
         multiplexed.push(connection.clone());
+        self.stream_limit.set(multiplexed[0].stream_limit());
         Ok(Connection::Http2(connection))
     }
 
     pub fn keep(&self, stream: Stream, now: Instant) {
         self.idle.borrow_mut().push((stream, now));
+        self.turnover.note_freed(now);
         self.freed.notify_one();
     }
 

@@ -180,7 +180,9 @@ async fn each_answer_reaches_its_own_auction_however_calls_interleave() {
 
 #[tokio::test]
 async fn a_dsp_that_closes_idle_connections_loses_no_bid_and_gets_none_twice() {
-    for (transport, setting) in [(Transport::Http1, ""), (Transport::Http2, "http_version = '2'")] {
+    for (transport, setting) in
+        [(Transport::Http1, ""), (Transport::Http2 { streams: 200 }, "http_version = '2'")]
+    {
         let mock = Mock::start_with(transport, |_| bid(2.0)).await;
         let gavel = Gavel::start(&format!("workers = 1\n{PATIENT}{PUBLISHER}{}{setting}", mock.dsp("acme")));
         for _ in 0..5 {

@@ -2,6 +2,9 @@
 
 use futures_util::future::join_all;
 use serde_json::json;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio_util::sync::CancellationToken;
 
 use crate::prebid::{bidders, gzip};
 use crate::support::*;
@@ -10,9 +13,10 @@ use crate::support::*;
 async fn http2_shares_one_connection_by_alpn_or_prior_knowledge() {
     let certificate = Certificate::new();
     let trust = format!("ca_file = '{}'", certificate.path("cert.pem"));
-    for (transport, setting) in
-        [(Transport::Tls(&certificate, "h2"), trust.as_str()), (Transport::Http2, "http_version = '2'")]
-    {
+    for (transport, setting) in [
+        (Transport::Tls(&certificate, "h2"), trust.as_str()),
+        (Transport::Http2 { streams: 200 }, "http_version = '2'"),
+    ] {
         let mock = Mock::start_with(transport, |_| bid(2.0).after_ms(50)).await;
         let gavel = Gavel::start(&format!(
             "workers = 1\n{PATIENT}{PUBLISHER}{}warm_connections = 0\n{setting}",
@@ -31,6 +35,63 @@ async fn http2_shares_one_connection_by_alpn_or_prior_knowledge() {
                 .all(|call| call.version == http::Version::HTTP_2 && call.body["userId"] == "user-7")
         );
         assert_eq!(mock.connections(), 1);
+    }
+}
+
+#[tokio::test]
+async fn http2_opens_more_connections_at_the_dsps_limit_on_streams() {
+    let release = CancellationToken::new();
+    let held = bid(2.0).when(&release);
+    let mock = Mock::start_with(Transport::Http2 { streams: 4 }, move |_| held.clone()).await;
+    let gavel =
+        Gavel::start(&format!("workers = 1\n{PATIENT}{PUBLISHER}{}http_version = '2'", mock.dsp("acme")));
+    let request = sample("chat_request");
+    let (answers, ()) = tokio::join!(join_all([0; 24].map(|_| gavel.ask(&request))), async {
+        mock.wait_for("/acme/bid", 24).await;
+        release.cancel();
+    });
+    assert!(answers.iter().all(|data| data["bid"]["dsp"] == "acme"));
+    assert_eq!((mock.calls("/acme/bid").len(), mock.connections()), (24, 6));
+}
+
+#[tokio::test]
+async fn a_call_whose_handshake_outlasts_its_auction_is_not_sent() {
+    let certificate = Certificate::new();
+    let mock = Mock::start_with(Transport::Tls(&certificate, "http/1.1"), |_| bid(2.0)).await;
+    let (front, behind) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), mock.url.replace("https://", ""));
+    let gavel = Gavel::start(&format!(
+        "workers = 1\n{PUBLISHER}[[dsps]]\nid = 'acme'\nbid_url = 'https://{}/bid'\nca_file = '{}'\n\
+         warm_connections = 0\n[dsp_calls]\ndrain_ms = 30000",
+        front.local_addr().unwrap(),
+        certificate.path("cert.pem")
+    ));
+    assert_eq!(gavel.ask(&sample("chat_request")).await["dsps"][0]["no_bid_reason"], "timeout");
+    let (mut outer, mut inner) = (front.accept().await.unwrap().0, TcpStream::connect(behind).await.unwrap());
+    tokio::spawn(async move { tokio::io::copy_bidirectional(&mut outer, &mut inner).await });
+    eventually("the call ended", async || gavel.metric("gavel_dsp_calls_in_flight").await == 0.0).await;
+    // Only the first connection is passed through, so this bid shows that it was kept.
+    assert_eq!(gavel.ask(&sample("chat_request")).await["bid"]["dsp"], "acme");
+    assert_eq!(mock.calls("/bid").len(), 1);
+}
+
+#[tokio::test]
+async fn an_answer_that_ends_with_a_bare_close_counts_over_tls() {
+    let (certificate, listener) = (Certificate::new(), TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let gavel = Gavel::start(&format!(
+        "{PATIENT}{PUBLISHER}[[dsps]]\nid = 'acme'\nbid_url = 'https://{}/'\nca_file = '{}'\nwarm_connections = 0",
+        listener.local_addr().unwrap(),
+        certificate.path("cert.pem")
+    ));
+    let (request, body) = (sample("chat_request"), sample("image_bid").to_string());
+    for (sent, reason) in [(&body[..], json!(null)), (&body[..body.len() - 1], json!("invalid_response"))] {
+        let (data, ()) = tokio::join!(gavel.ask(&request), async {
+            let socket = listener.accept().await.unwrap().0;
+            let mut stream = certificate.acceptor("http/1.1").accept(socket).await.unwrap();
+            assert!(stream.read(&mut [0; 8192]).await.unwrap() > 0);
+            stream.write_all(format!("HTTP/1.0 200 OK\r\n\r\n{sent}").as_bytes()).await.unwrap();
+            stream.flush().await.unwrap();
+        });
+        assert_eq!(data["dsps"][0]["no_bid_reason"], reason);
     }
 }
 
@@ -109,7 +170,7 @@ async fn the_listener_speaks_tls_in_both_http_versions() {
             .with_root_certificates(roots)
             .with_no_client_auth();
     config.alpn_protocols = vec![b"h2".into()];
-    let socket = tokio::net::TcpStream::connect(gavel.url.strip_prefix("https://").unwrap()).await.unwrap();
+    let socket = TcpStream::connect(gavel.url.strip_prefix("https://").unwrap()).await.unwrap();
     let stream = tokio_rustls::TlsConnector::from(std::sync::Arc::new(config))
         .connect("localhost".try_into().unwrap(), socket)
         .await

@@ -87,11 +87,26 @@ impl Certificate {
     pub fn der(&self) -> rustls::pki_types::CertificateDer<'static> {
         self.pair.cert.der().clone()
     }
+
+    pub fn acceptor(&self, protocol: &str) -> tokio_rustls::TlsAcceptor {
+        let key = PrivateKeyDer::Pkcs8(self.pair.signing_key.serialize_der().into());
+        let mut config =
+            rustls::ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
+                .with_safe_default_protocol_versions()
+                .unwrap()
+                .with_no_client_auth()
+                .with_single_cert(vec![self.der()], key)
+                .unwrap();
+        config.alpn_protocols = vec![protocol.into()];
+        Arc::new(config).into()
+    }
 }
 
 pub enum Transport<'a> {
     Http1,
-    Http2,
+    Http2 {
+        streams: u32,
+    },
     /// With the one protocol that ALPN offers.
     Tls(&'a Certificate, &'a str),
 }
@@ -122,21 +137,11 @@ impl Mock {
         script: impl Fn(&Call) -> Action + Send + Sync + 'static,
     ) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let (tls, is_http2) = match transport {
-            Transport::Http1 => (None, false),
-            Transport::Http2 => (None, true),
+        let (tls, streams) = match transport {
+            Transport::Http1 => (None, None),
+            Transport::Http2 { streams } => (None, Some(streams)),
             Transport::Tls(certificate, protocol) => {
-                let key = PrivateKeyDer::Pkcs8(certificate.pair.signing_key.serialize_der().into());
-                let mut config = rustls::ServerConfig::builder_with_provider(
-                    rustls::crypto::aws_lc_rs::default_provider().into(),
-                )
-                .with_safe_default_protocol_versions()
-                .unwrap()
-                .with_no_client_auth()
-                .with_single_cert(vec![certificate.der()], key)
-                .unwrap();
-                config.alpn_protocols = vec![protocol.into()];
-                (Some(tokio_rustls::TlsAcceptor::from(Arc::new(config))), protocol == "h2")
+                (Some(certificate.acceptor(protocol)), (protocol == "h2").then_some(200))
             }
         };
         let url =
@@ -152,7 +157,7 @@ impl Mock {
         let accepting = tokio::spawn(async move {
             while let Ok((socket, _)) = listener.accept().await {
                 state.connections.fetch_add(1, SeqCst);
-                tokio::spawn(serve(state.clone(), socket, tls.clone(), is_http2));
+                tokio::spawn(serve(state.clone(), socket, tls.clone(), streams));
             }
         });
         Self { url, shared, _accepting: AbortOnDropHandle::new(accepting) }
@@ -209,7 +214,7 @@ async fn serve(
     shared: Arc<Shared>,
     socket: TcpStream,
     tls: Option<tokio_rustls::TlsAcceptor>,
-    is_http2: bool,
+    http2_streams: Option<u32>,
 ) {
     socket.set_nodelay(true).unwrap();
     let closing = shared.closing.lock().unwrap().clone();
@@ -223,10 +228,12 @@ async fn serve(
         }
     };
     let service = hyper::service::service_fn(|request| answer(shared.clone(), request));
-    if is_http2 {
+    if let Some(streams) = http2_streams {
         closing
             .run_until_cancelled(
-                http2::Builder::new(TokioExecutor::new()).serve_connection(TokioIo::new(stream), service),
+                http2::Builder::new(TokioExecutor::new())
+                    .max_concurrent_streams(streams)
+                    .serve_connection(TokioIo::new(stream), service),
             )
             .await;
     } else {
