@@ -29,18 +29,30 @@ impl RateWindow {
     pub const MAX_LIMIT: u32 = 10_000_000;
 
     pub fn take(&self, limit: u32, now_ms: i64) -> RateStatus {
-        let now = now_ms as u64 & TIME_MASK;
-        // The distance is taken both ways: another thread's clock reading may be slightly ahead,
-        // and a clock that is set back must not hold a window shut.
-        let next = |packed: u64| match (packed >> COUNT_BITS).abs_diff(now) {
-            WINDOW_MS.. => now << COUNT_BITS | 1,
-            _ => packed + u64::from(packed & COUNT_MASK < COUNT_MASK),
+        let next = |packed: u64| {
+            let window = current(packed, now_ms);
+            window + u64::from(window & COUNT_MASK < COUNT_MASK)
         };
         let (Ok(before) | Err(before)) = self.0.fetch_update(Relaxed, Relaxed, |packed| Some(next(packed)));
-        let window = next(before);
-        let left_ms = (window >> COUNT_BITS) + WINDOW_MS - now;
-        RateStatus { limit, used: (window & COUNT_MASK) as u32, resets_at_ms: now_ms + left_ms as i64 }
+        status(next(before), limit, now_ms)
     }
+
+    /// Counts nothing.
+    pub fn peek(&self, limit: u32, now_ms: i64) -> RateStatus {
+        status(current(self.0.load(Relaxed), now_ms), limit, now_ms)
+    }
+}
+
+/// The distance is taken both ways: another thread's clock reading may be slightly ahead, and a clock
+/// that is set back must not hold a window shut.
+fn current(packed: u64, now_ms: i64) -> u64 {
+    let now = now_ms as u64 & TIME_MASK;
+    if (packed >> COUNT_BITS).abs_diff(now) < WINDOW_MS { packed } else { now << COUNT_BITS }
+}
+
+fn status(window: u64, limit: u32, now_ms: i64) -> RateStatus {
+    let left_ms = (window >> COUNT_BITS) + WINDOW_MS - (now_ms as u64 & TIME_MASK);
+    RateStatus { limit, used: (window & COUNT_MASK) as u32, resets_at_ms: now_ms + left_ms as i64 }
 }
 
 #[cfg(test)]
@@ -57,5 +69,6 @@ mod tests {
             window.take(2, start - 4990),
             RateStatus { limit: 2, used: 2, resets_at_ms: start - 4000 }
         );
+        assert_eq!([-4980, -4970, 0].map(|after| window.peek(2, start + after).used), [2, 2, 0]);
     }
 }

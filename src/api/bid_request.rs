@@ -64,11 +64,14 @@ fn identify<'r>(roster: &'r Roster, inbound: &Inbound) -> Result<(&'r Publisher,
     let key = inbound.api_key().ok_or_else(|| {
         unauthorized("thrad-api-key is missing; send the key in that header, or as Authorization: Bearer")
     })?;
-    let (publisher, mode) = match roster.holder_of(key.as_bytes()) {
-        Some(KeyHolder::Publisher(index)) => (&roster.publishers[index], Mode::Live),
-        Some(KeyHolder::Staging(index)) => (&roster.publishers[index], Mode::Staging),
-        _ => return Err(unauthorized("thrad-api-key is not a publisher's api_key or staging_key")),
-    };
+    match roster.holder_of(key.as_bytes()) {
+        Some(KeyHolder::Publisher(index)) => Ok((&roster.publishers[index], Mode::Live)),
+        Some(KeyHolder::Staging(index)) => Ok((&roster.publishers[index], Mode::Staging)),
+        _ => Err(unauthorized("thrad-api-key is not a publisher's api_key or staging_key")),
+    }
+}
+
+fn check_origin(publisher: &Publisher, inbound: &Inbound) -> Result<(), Refusal> {
     if let Some((origin, allowed)) =
         inbound.headers.get(header::ORIGIN).zip(publisher.settings.allowed_origins.as_deref())
     {
@@ -80,7 +83,7 @@ fn identify<'r>(roster: &'r Roster, inbound: &Inbound) -> Result<(&'r Publisher,
             ));
         }
     }
-    Ok((publisher, mode))
+    Ok(())
 }
 
 async fn answer(
@@ -121,11 +124,17 @@ async fn auction(
     progress: &mut Progress,
 ) -> Result<Response, Refusal> {
     let limits = &roster.config.limits;
+    let rate_limit = publisher.settings.rate_limit.filter(|_| mode != Mode::Playground);
+    let rate_window = &publisher.rate_windows[usize::from(mode == Mode::Staging)];
+    // A request that is refused at the door takes nothing from the limit.
+    progress.rate = rate_limit.map(|limit| rate_window.peek(limit, inbound.unix_ms));
+    if mode != Mode::Playground {
+        check_origin(publisher, inbound)?;
+    }
     let _ticket = context
         .admission
         .admit(limits)
         .map_err(|message| Refusal::new(StatusCode::SERVICE_UNAVAILABLE, message))?;
-    let rate_limit = publisher.settings.rate_limit.filter(|_| mode != Mode::Playground);
     let over_limit = || {
         Refusal::new(
             StatusCode::TOO_MANY_REQUESTS,
@@ -133,8 +142,7 @@ async fn auction(
         )
     };
     // This node's own count is never above the shared one, so it can refuse before any other work.
-    progress.rate = rate_limit
-        .map(|limit| publisher.rate_windows[usize::from(mode == Mode::Staging)].take(limit, inbound.unix_ms));
+    progress.rate = rate_limit.map(|limit| rate_window.take(limit, inbound.unix_ms));
     if progress.rate.is_some_and(|rate| !rate.is_allowed()) {
         return Err(over_limit());
     }

@@ -40,7 +40,7 @@ pub struct Options {
     #[arg(long, value_enum, default_value_t)]
     protocol: Protocol,
     /// What the user says in the test chats; choose something that the DSP bids on
-    #[arg(long, value_name = "TEXT", default_value = "I am looking for running shoes for my first marathon")]
+    #[arg(long, value_name = "TEXT", default_value = "Which shoes would get me through a first marathon?")]
     message: String,
     /// Let it omit placement
     #[arg(long)]
@@ -94,7 +94,7 @@ fn cases(message: &str) -> [(&'static str, Value); 5] {
         let mut body = json!({
             "userId": "check-dsp-user",
             "chatId": format!("check-dsp-{}", new_id(unix_ms())),
-            "messages": [{"role": "user", "content": message}, {"role": "assistant", "content": "Happy to help. What is your budget?"}],
+            "messages": [{"role": "user", "content": message}, {"role": "assistant", "content": "Here are a few things to weigh first."}],
             "production": false,
         });
         changes.as_object().into_iter().flatten().for_each(|(key, value)| body[key] = value.clone());

@@ -40,7 +40,8 @@ pub fn native_request(offer: &Solicitation<'_>, terms: &NativeTerms<'_>) -> Vec<
         .with_some("gdpr", signals.gdpr.map(u64::from))
         .with_some("us_privacy", signals.us_privacy)
         .with_some("gpp", signals.gpp)
-        .with_some("gpp_sid", (!sections.is_empty()).then_some(sections));
+        .with_some("gpp_sid", (!sections.is_empty()).then_some(sections))
+        .with_some("ext", signals.gpc.then(|| Object::new().with("gpc", "1")));
     let mut source = Object::new();
     supply_chain::extend(
         &mut source,

@@ -44,6 +44,11 @@ pub fn fill<'a>(request: &mut Object<'a>, facts: &HttpFacts<'a>) {
             site.set("domain", domain);
         }
     }
+    if facts.has_gpc
+        && let Some(ext) = object_at(request, "regs").and_then(|regs| object_at(regs, "ext"))
+    {
+        ext.set("gpc", "1");
+    }
     if request.get("at").is_none() {
         request.set("at", 1);
     }

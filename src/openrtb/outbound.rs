@@ -73,7 +73,8 @@ fn keep_in_prebid(owner: &mut Object<'_>, keys: &[&str]) {
     }
 }
 
-/// A 2.6 bidder reads only `user.eids` and a 2.5 bidder only `user.ext.eids`, so each place gets them all.
+/// A 2.6 bidder reads only `user.eids` and a 2.5 bidder only `user.ext.eids`, so where the older place
+/// is used, each gets them all.
 fn join_eids(user: &mut Object<'_>) {
     let Some(older) = user.object_mut("ext").and_then(|ext| ext.remove("eids")) else { return };
     let mut eids: Vec<_> =

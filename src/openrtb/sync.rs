@@ -15,6 +15,7 @@ pub struct SyncRequest<'a> {
     /// Default: every DSP that has a `sync_url`.
     #[serde(borrow)]
     pub bidders: Option<Vec<&'a str>>,
+    pub coppa: Option<u8>,
     pub gdpr: Option<u8>,
     pub gdpr_consent: Option<&'a str>,
     pub us_privacy: Option<&'a str>,
@@ -83,6 +84,7 @@ impl<'a> SyncRequest<'a> {
     /// Whether the user's choices let `dsp` keep an id in the cookie.
     pub fn permission(&self, enforce_tcf: bool) -> Result<impl Fn(&Dsp) -> bool + use<>, FieldError> {
         super::validate::require(self.gdpr.is_none_or(|gdpr| gdpr <= 1), "gdpr", "must be 0 or 1")?;
+        super::validate::require(self.coppa.is_none_or(|coppa| coppa <= 1), "coppa", "must be 0 or 1")?;
         // Each is copied into every sync URL.
         for (text, name) in [
             (self.gdpr_consent, "gdpr_consent"),
@@ -103,6 +105,7 @@ impl<'a> SyncRequest<'a> {
             .filter_map(|id| id.trim().parse().ok())
             .collect();
         let signals = Signals {
+            coppa: self.coppa == Some(1),
             gdpr: self.gdpr.map(|gdpr| gdpr == 1),
             tcf_consent: self.gdpr_consent,
             us_privacy: self.us_privacy,

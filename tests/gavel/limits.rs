@@ -26,6 +26,20 @@ async fn until_closed(mut socket: TcpStream) -> String {
 }
 
 #[tokio::test]
+async fn a_refusal_at_the_door_shows_the_rate_limit_and_takes_nothing_from_it() {
+    let gavel =
+        Gavel::start(&format!("{PUBLISHER}rate_limit = 5\nallowed_origins = ['https://chat.example']"));
+    for (origin, status, remaining) in
+        [("https://other.example", 403, "5"), ("https://chat.example", 200, "4")]
+    {
+        let reply =
+            Reply::of(gavel.ad_request("pk_test", &sample("chat_request")).header("origin", origin)).await;
+        assert_eq!(reply.status, status);
+        assert_matches(&reply.headers, json!({"x-ratelimit-limit": "5", "x-ratelimit-remaining": remaining}));
+    }
+}
+
+#[tokio::test]
 async fn a_body_past_the_limit_gets_413_however_it_comes() {
     let gavel = Gavel::start(&format!("[limits]\nrequest_bytes = 10000\nheader_bytes = 8192\n{PUBLISHER}"));
     for (body, note) in [(vec![b' '; 8_000_000], "10000 bytes"), (gzip(&[b' '; 1_000_000]), "once inflated")]

@@ -160,6 +160,7 @@ async fn syncs_obey_consent_filters_and_opt_outs() {
         (json!({"gdpr": 1, "gdpr_consent": consents["vendor_10_without_storage"]}), json!([])),
         (json!({"gdpr": 1, "gdpr_consent": "malformed"}), json!([])),
         (json!({"us_privacy": "1YYN"}), json!([])),
+        (json!({"coppa": 1}), json!([])),
         (
             json!({"filterSettings": {"iframe": {"bidders": "*", "filter": "exclude"}}}),
             json!([{"bidder": "acme"}]),
