@@ -9,8 +9,10 @@ RUN --mount=type=cache,target=/usr/local/cargo/registry \
     cargo build --release --locked --bin gavel \
     && cp target/release/gavel /gavel
 
-# The builder's Debian release, so that the C library matches. Gavel carries its own TLS roots.
+# The builder's Debian release, so that the C library matches.
 FROM debian:bookworm-slim
+# The Redis client trusts only the system's roots, and this base has none.
+COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 RUN groupadd --gid 10001 gavel \
     && useradd --uid 10001 --gid gavel --no-create-home --shell /usr/sbin/nologin gavel \
     && install -d -o gavel -g gavel -m 0700 /var/lib/gavel
