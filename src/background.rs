@@ -6,8 +6,14 @@ use std::thread::JoinHandle;
 use tokio::runtime::{Builder, LocalOptions, LocalRuntime};
 
 pub fn event_loop() -> io::Result<LocalRuntime> {
-    // Blocking threads only resolve names.
-    Builder::new_current_thread().enable_all().max_blocking_threads(16).build_local(LocalOptions::default())
+    Builder::new_current_thread()
+        .enable_all()
+        // Blocking threads only resolve names.
+        .max_blocking_threads(16)
+        // Looking for I/O often keeps a busy worker from handling all requests, and then all answers, in
+        // long runs that push each other out of the processor's cache.
+        .event_interval(8)
+        .build_local(LocalOptions::default())
 }
 
 /// Runs `work` to its end on a new thread, where it may hold values that cannot cross threads.

@@ -1,20 +1,23 @@
 //! Many calls under one deadline.
 //!
-//! Each call is a task of its own, so it outlives an auction that has closed or whose publisher has
-//! hung up. A late answer is drained, not dropped: dropping it would close the connection, and a slow
-//! DSP would then cause a storm of handshakes. A call that has no connection by the close is never sent.
+//! An auction's calls run in one task of their own, so they outlive an auction that has closed or whose
+//! publisher has hung up. A late answer is drained, not dropped: dropping it would close the connection,
+//! and a slow DSP would then cause a storm of handshakes. A call that has no connection by the close is
+//! never sent.
 
 use std::cell::RefCell;
 use std::future::poll_fn;
-use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use tokio::time::timeout_at;
 
 use super::call::post;
+use super::pool::Pool;
 use super::{Answer, Endpoint, Failure, Payload, Permit, Pools, Reply};
 
 #[derive(Clone, Copy)]
@@ -36,10 +39,10 @@ pub struct FanOut<'a> {
     pools: &'a Pools,
     limits: CallLimits,
     started: Instant,
-    board: Rc<RefCell<Board>>,
+    calls: Vec<(Rc<Pool>, Rc<Payload>)>,
+    permits: Vec<Option<Permit>>,
 }
 
-#[derive(Default)]
 struct Board {
     /// Each is a timeout until its call ends. Emptied when the auction closes.
     replies: Vec<Reply>,
@@ -47,57 +50,36 @@ struct Board {
     auction: Option<Waker>,
 }
 
+/// The auction's hold on the board. Dropping it tells the calls that nobody waits.
+struct Watch(Rc<RefCell<Board>>);
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        let mut board = self.0.borrow_mut();
+        board.replies.clear();
+        board.auction = None;
+    }
+}
+
 impl<'a> FanOut<'a> {
     pub fn new(pools: &'a Pools, limits: CallLimits, expected_calls: usize) -> Self {
-        let board = Board { replies: Vec::with_capacity(expected_calls), ..Board::default() };
-        Self { pools, limits, started: Instant::now(), board: Rc::new(board.into()) }
+        let (calls, permits) = (Vec::with_capacity(expected_calls), Vec::with_capacity(expected_calls));
+        Self { pools, limits, started: Instant::now(), calls, permits }
     }
 
-    /// Starts a call. Replies come back in the order of these calls.
-    pub fn send(&self, call: Call<'_>) {
-        // A probe's answer is welcome, but no auction waits for a DSP that is known to be failing.
-        let is_probe = call.permit.is_bid_probe();
-        let slot = {
-            let mut board = self.board.borrow_mut();
-            board.awaited += usize::from(!is_probe);
-            board.replies.push(Reply { latency: Duration::ZERO, is_probe, result: Err(Failure::TimedOut) });
-            board.replies.len() - 1
-        };
-        let (pool, board, limits, started) =
-            (self.pools.of(call.endpoint), self.board.clone(), self.limits, self.started);
-        let Call { payload, permit, .. } = call;
-        tokio::task::spawn_local(async move {
-            let is_wanted = || {
-                if is_probe {
-                    started.elapsed() < limits.patience
-                } else {
-                    !board.borrow().replies.is_empty()
-                }
-            };
-            let mut exchange = pin!(post(&pool, &payload, limits.max_answer_bytes, started, is_wanted));
-            let mut expiry = started + limits.patience;
-            let mut is_late = false;
-            let result = loop {
-                match timeout_at(expiry.into(), &mut exchange).await {
-                    // It was never sent, so it says nothing of the DSP's health.
-                    Ok(Err(Failure::TimedOut)) => return,
-                    Ok(result) => break result,
-                    Err(_) if is_late => return,
-                    Err(_) => permit.report(false),
-                }
-                (is_late, expiry) = (true, expiry + limits.drain);
-            };
-            if !is_late {
-                permit.report(result.as_ref().is_ok_and(is_healthy));
-            }
-            board.borrow_mut().post(slot, Reply { latency: started.elapsed(), is_probe, result });
-        });
+    /// Replies come back in the order in which calls are added.
+    pub fn add(&mut self, call: Call<'_>) {
+        self.calls.push((self.pools.of(call.endpoint), call.payload));
+        self.permits.push(Some(call.permit));
     }
 
-    /// Waits until every call has answered or the deadline has come.
-    pub async fn close(self, deadline: Instant) -> Vec<Reply> {
+    /// Makes the calls, and waits until each has answered or the deadline has come.
+    pub async fn run(self, deadline: Instant) -> Vec<Reply> {
+        let Self { limits, started, calls, permits, .. } = self;
+        let watch = Watch(Rc::new(Board::new(permits.iter().flatten()).into()));
+        tokio::task::spawn_local(make_calls(calls, permits, watch.0.clone(), limits, started));
         let all_answered = poll_fn(|context| {
-            let mut board = self.board.borrow_mut();
+            let mut board = watch.0.borrow_mut();
             if board.awaited == 0 {
                 return Poll::Ready(());
             }
@@ -105,30 +87,70 @@ impl<'a> FanOut<'a> {
             Poll::Pending
         });
         let _ = timeout_at(deadline.into(), all_answered).await;
-        let latency = self.started.elapsed();
-        let mut board = self.board.borrow_mut();
-        board.auction = None;
-        let mut replies = std::mem::take(&mut board.replies);
-        replies
-            .iter_mut()
-            .filter(|reply| matches!(reply.result, Err(Failure::TimedOut)))
-            .for_each(|late| late.latency = latency);
+        let mut replies = std::mem::take(&mut watch.0.borrow_mut().replies);
+        for late in replies.iter_mut().filter(|reply| matches!(reply.result, Err(Failure::TimedOut))) {
+            late.latency = started.elapsed();
+        }
         replies
     }
 }
 
-impl Drop for FanOut<'_> {
-    /// Tells the calls of a publisher that has hung up that nobody waits.
-    fn drop(&mut self) {
-        self.board.borrow_mut().replies.clear();
+async fn make_calls(
+    calls: Vec<(Rc<Pool>, Rc<Payload>)>,
+    mut permits: Vec<Option<Permit>>,
+    board: Rc<RefCell<Board>>,
+    limits: CallLimits,
+    started: Instant,
+) {
+    let (board, late_from) = (&*board, started + limits.patience);
+    let mut under_way = FuturesUnordered::new();
+    for (slot, ((pool, payload), permit)) in calls.iter().zip(permits.iter().flatten()).enumerate() {
+        let is_probe = permit.is_bid_probe();
+        let is_wanted =
+            move || if is_probe { Instant::now() < late_from } else { !board.borrow().replies.is_empty() };
+        under_way.push(async move {
+            (slot, post(pool, payload, limits.max_answer_bytes, started, is_wanted).await)
+        });
+    }
+    let in_time = async {
+        while let Some((slot, result)) = under_way.next().await {
+            match (permits[slot].take(), result) {
+                // It was never sent, so it says nothing of the DSP's health.
+                (None, _) | (_, Err(Failure::TimedOut)) => {}
+                (Some(permit), result) => {
+                    permit.report(result.as_ref().is_ok_and(is_healthy));
+                    board.borrow_mut().post(slot, result, started.elapsed());
+                }
+            }
+        }
+    };
+    if timeout_at(late_from.into(), in_time).await.is_err() {
+        permits.iter().flatten().for_each(|permit| permit.report(false));
+        let draining = async {
+            while let Some((slot, _)) = under_way.next().await {
+                permits[slot] = None;
+            }
+        };
+        let _ = timeout_at((late_from + limits.drain).into(), draining).await;
     }
 }
 
 impl Board {
-    fn post(&mut self, slot: usize, reply: Reply) {
-        let Some(place) = self.replies.get_mut(slot) else { return };
+    fn new<'p>(permits: impl Iterator<Item = &'p Permit>) -> Self {
+        let unanswered = |permit: &Permit| Reply {
+            latency: Duration::ZERO,
+            is_probe: permit.is_bid_probe(),
+            result: Err(Failure::TimedOut),
+        };
+        let replies: Vec<_> = permits.map(unanswered).collect();
+        // A probe's answer is welcome, but no auction waits for a DSP that is known to be failing.
+        Self { awaited: replies.iter().filter(|reply| !reply.is_probe).count(), replies, auction: None }
+    }
+
+    fn post(&mut self, slot: usize, result: Result<Answer, Failure>, latency: Duration) {
+        let Some(reply) = self.replies.get_mut(slot) else { return };
         self.awaited -= usize::from(!reply.is_probe);
-        *place = reply;
+        (reply.result, reply.latency) = (result, latency);
         // The auction is woken once, by the last answer.
         if self.awaited == 0
             && let Some(auction) = self.auction.take()

@@ -110,7 +110,14 @@ impl Codecs {
 
 /// Whether a kept connection is still open and silent. It costs no system call unless the socket has news.
 pub fn is_quiet(stream: &mut Stream) -> bool {
-    poll_once(|context| Pin::new(&mut *stream).poll_read(context, &mut ReadBuf::new(&mut [0]))).is_pending()
+    match stream {
+        Either::Left(socket) => {
+            socket.try_read(&mut [0]).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
+        }
+        Either::Right(tls) => {
+            poll_once(|context| Pin::new(&mut **tls).poll_fill_buf(context).map(drop)).is_pending()
+        }
+    }
 }
 
 /// Polls outside tokio's budget for the task, under which work that is ready can seem not to be.

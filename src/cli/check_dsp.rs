@@ -201,12 +201,12 @@ impl Checker {
     ) -> anyhow::Result<Reply> {
         let visitor = test_visitor();
         let permit = self.buyer.gate.admit_render(false).map_err(|closed| anyhow!(closed.detail()))?;
-        let fan_out = FanOut::new(&self.pools, call_limits(&self.config, allowed), 1);
-        fan_out.send(Call {
+        let mut fan_out = FanOut::new(&self.pools, call_limits(&self.config, allowed), 1);
+        fan_out.add(Call {
             endpoint,
             payload: Payload::new(body, Some(visitor.address), Some(visitor.user_agent)),
             permit,
         });
-        Ok(fan_out.close(Instant::now() + allowed).await.swap_remove(0))
+        Ok(fan_out.run(Instant::now() + allowed).await.swap_remove(0))
     }
 }

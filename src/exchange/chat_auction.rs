@@ -114,7 +114,7 @@ impl<'a> ChatAuction<'a> {
         let user = Payload::new(Vec::new(), Some(visitor.address), Some(visitor.user_agent.clone()));
         let (fan_out, refusals) =
             self.solicit(&visitor, &user, &privacy, turn.as_ref().map_or(0, |turn| turn.ads_before));
-        let mut replies = fan_out.close(self.deadline()).await.into_iter();
+        let mut replies = fan_out.run(self.deadline()).await.into_iter();
 
         let (rules, converter) = (self.rules(), Converter([None, Some(&self.roster.config.currency.rates)]));
         let mut entries = Vec::with_capacity(refusals.len());
@@ -148,7 +148,7 @@ impl<'a> ChatAuction<'a> {
         (ad, verdicts.collect())
     }
 
-    /// Starts a call to each DSP that may be asked, and gives the reason for each that may not.
+    /// Prepares a call to each DSP that may be asked, and gives the reason for each that may not.
     fn solicit(
         &self,
         visitor: &Visitor,
@@ -185,16 +185,16 @@ impl<'a> ChatAuction<'a> {
             };
             user.with_body(native_request(&offer, &terms))
         });
-        let fan_out = FanOut::new(
+        let mut fan_out = FanOut::new(
             &self.worker.pools,
             call_limits(config, self.roster.patience.bidding(request.kind())),
             publisher.buyers.len(),
         );
-        let ask = |buyer: &Arc<Buyer>| {
+        let mut ask = |buyer: &Arc<Buyer>| {
             let permit = self.admit(buyer, privacy)?;
             let payload =
                 Rc::clone(if buyer.settings.protocol == Protocol::Chat { &for_chat } else { &for_openrtb });
-            fan_out.send(Call { endpoint: &buyer.bid, payload, permit });
+            fan_out.add(Call { endpoint: &buyer.bid, payload, permit });
             Ok(())
         };
         let refusals = publisher.buyers.iter().map(|buyer| ask(buyer).err()).collect();
@@ -262,12 +262,12 @@ impl<'a> ChatAuction<'a> {
             .admit_render(self.roster.config.dsp_calls.throttle)
             .map_err(|closed| Reason::Throttled.because(format!("render: {}", closed.detail())))?;
         let allowed = self.publisher.timeouts.render;
-        let fan_out =
+        let mut fan_out =
             FanOut::new(&self.worker.pools, call_limits(&self.roster.config, self.roster.patience.render), 1);
         let payload =
             user.with_body(chat::render_request(&bid.dsp_bid_id, bid.price, self.request.production));
-        fan_out.send(Call { endpoint, payload, permit });
-        let reply = fan_out.close(deadline).await.swap_remove(0);
+        fan_out.add(Call { endpoint, payload, permit });
+        let reply = fan_out.run(deadline).await.swap_remove(0);
         buyer.metrics.render_seconds.observe(reply.latency.as_secs_f64());
         chat::read_render(
             render_body(&reply, allowed)?,

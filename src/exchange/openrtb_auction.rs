@@ -49,9 +49,9 @@ impl<'a> OpenRtbAuction<'a> {
         let mut results: Vec<_> = plan.seats.iter().map(SeatResult::new).collect();
         // The caller chose tmax, which must not get a DSP throttled for everybody.
         let patience = allowed.max(Duration::from_millis(timeouts.openrtb));
-        let fan_out = FanOut::new(&self.worker.pools, call_limits(config, patience), results.len());
-        let asked = self.solicit((tree, body.len()), &plan, &mut results, &fan_out, deadline)?;
-        let replies = fan_out.close(deadline).await;
+        let mut fan_out = FanOut::new(&self.worker.pools, call_limits(config, patience), results.len());
+        let asked = self.solicit((tree, body.len()), &plan, &mut results, &mut fan_out, deadline)?;
+        let replies = fan_out.run(deadline).await;
 
         let currency = self.judge(&plan, &mut results, &asked, &replies, allowed);
         let cache_writes = self.target(&plan, &mut results);
@@ -70,7 +70,7 @@ impl<'a> OpenRtbAuction<'a> {
         (tree, request_bytes): (Json<'a>, usize),
         plan: &Plan<'a>,
         results: &mut [SeatResult<'_>],
-        fan_out: &FanOut<'_>,
+        fan_out: &mut FanOut<'_>,
         deadline: Instant,
     ) -> Result<Vec<Asked>, FieldError> {
         let config = &self.roster.config;
@@ -87,8 +87,7 @@ impl<'a> OpenRtbAuction<'a> {
             .and_then(|text| HeaderValue::from_str(text).ok());
         let user = Payload::new(Vec::new(), outbound.address, user_agent);
         let tmax = honest_tmax(config, deadline);
-        // Every body is made before any is sent, so that a request which is refused calls nobody.
-        let mut calls = Vec::with_capacity(results.len());
+        let mut asked = Vec::with_capacity(results.len());
         for (index, result) in results.iter_mut().enumerate() {
             let buyer = self.buyer(result);
             match check_media(plan, result, buyer)
@@ -101,17 +100,13 @@ impl<'a> OpenRtbAuction<'a> {
                         &self.cookie,
                         tmax,
                     )?);
-                    calls.push((index, Call { endpoint: &buyer.bid, payload, permit }));
+                    asked.push((index, plan.terms.debug.then(|| payload.clone())));
+                    fan_out.add(Call { endpoint: &buyer.bid, payload, permit });
                 }
                 Err(why) => result.reject(why),
             }
         }
-        let send = |(index, call): (usize, Call<'_>)| {
-            let shown = plan.terms.debug.then(|| call.payload.clone());
-            fan_out.send(call);
-            (index, shown)
-        };
-        Ok(calls.into_iter().map(send).collect())
+        Ok(asked)
     }
 
     /// Fills `results` from the replies, and gives the response's currency.

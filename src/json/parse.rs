@@ -63,46 +63,50 @@ struct Parser<'a> {
 impl<'a> Parser<'a> {
     fn document(&mut self, max_depth: usize) -> Result<Json<'a>, Fault> {
         let first = self.tokens.peek()?;
-        let value = self.value(first, max_depth)?;
+        let mut value = Json::Null;
+        self.value(first, max_depth, &mut value)?;
         self.tokens.finish()?;
         Ok(value)
     }
 
-    fn value(&mut self, next: Peek, depth_left: usize) -> Result<Json<'a>, Fault> {
+    /// Builds the value where it will stay, because moving it out through a `Result` is slow.
+    #[inline(always)]
+    fn value(&mut self, next: Peek, depth_left: usize, place: &mut Json<'a>) -> Result<(), Fault> {
         self.values += 1;
-        Ok(match next {
+        match next {
             _ if self.values > MAX_VALUES => return Err(Fault::TooMany),
-            Peek::String => Json::String(borrow(self.text, self.tokens.known_str()?)),
+            Peek::String => *place = Json::String(borrow(self.text, self.tokens.known_str()?)),
             Peek::Object | Peek::Array if depth_left == 0 => return Err(Fault::TooDeep),
-            Peek::Object => Json::Object(self.object(depth_left - 1)?),
-            Peek::Array => Json::Array(self.array(depth_left - 1)?),
-            Peek::True | Peek::False => Json::Bool(self.tokens.known_bool(next)?),
-            Peek::Null => self.tokens.known_null().map(|()| Json::Null)?,
+            Peek::Object => self.object(depth_left - 1, place)?,
+            Peek::Array => self.array(depth_left - 1, place)?,
+            Peek::True | Peek::False => *place = Json::Bool(self.tokens.known_bool(next)?),
+            Peek::Null => *place = self.tokens.known_null().map(|()| Json::Null)?,
             _ => {
                 let length = self.tokens.known_number_bytes(next)?.len();
                 let end = self.tokens.current_index();
-                Json::Number(self.text[end - length..end].into())
+                *place = Json::Number(self.text[end - length..end].into());
             }
-        })
+        }
+        Ok(())
     }
 
-    fn array(&mut self, depth_left: usize) -> Result<Vec<Json<'a>>, Fault> {
+    fn array(&mut self, depth_left: usize, place: &mut Json<'a>) -> Result<(), Fault> {
         let mut items = Vec::new();
         let mut next = self.tokens.known_array()?;
         while let Some(peek) = next {
-            items.push(self.value(peek, depth_left)?);
+            self.value(peek, depth_left, items.push_mut(Json::Null))?;
             next = self.tokens.array_step()?;
         }
-        Ok(items)
+        *place = Json::Array(items);
+        Ok(())
     }
 
-    fn object(&mut self, depth_left: usize) -> Result<Object<'a>, Fault> {
+    fn object(&mut self, depth_left: usize, place: &mut Json<'a>) -> Result<(), Fault> {
         let mut members: Vec<(Cow<'a, str>, Json<'a>)> = Vec::new();
         let mut positions: Option<HashMap<Cow<'a, str>, usize>> = None;
-        let mut next = self.tokens.known_object()?.map(|key| borrow(self.text, key));
-        while let Some(key) = next {
-            let peek = self.tokens.peek()?;
-            let value = self.value(peek, depth_left)?;
+        let mut next = self.tokens.known_object()?;
+        while let Some(lent) = next {
+            let key = borrow(self.text, lent);
             // A repeated key must not survive: a check would see one copy and a bidder the other.
             let count = members.len();
             let position = if count < SCANNED_MEMBERS {
@@ -111,20 +115,22 @@ impl<'a> Parser<'a> {
                 let index = || members.iter().map(|(name, _)| name.clone()).zip(0..).collect();
                 *positions.get_or_insert_with(index).entry(key.clone()).or_insert(count)
             };
-            match members.get_mut(position) {
-                Some(member) => member.1 = value,
-                None if count == MAX_MEMBERS => return Err(Fault::TooWide),
-                None => {
-                    // Most objects are tiny, and most others fit the second step, so they are copied once at most.
-                    if count == members.capacity() {
-                        members.reserve(if count == 0 { 4 } else { 12 });
-                    }
-                    members.push((key, value));
-                }
+            if position == MAX_MEMBERS {
+                return Err(Fault::TooWide);
             }
-            next = self.tokens.next_key()?.map(|key| borrow(self.text, key));
+            if position == count {
+                // Most objects are tiny, and most others fit the second step, so they are copied once at most.
+                if count == members.capacity() {
+                    members.reserve(if count == 0 { 4 } else { 12 });
+                }
+                members.push((key, Json::Null));
+            }
+            let peek = self.tokens.peek()?;
+            self.value(peek, depth_left, &mut members[position].1)?;
+            next = self.tokens.next_key()?;
         }
-        Ok(Object(members))
+        *place = Json::Object(Object(members));
+        Ok(())
     }
 }
 

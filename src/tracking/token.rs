@@ -1,10 +1,10 @@
 //! Sealed tokens. One carries all that its event needs, so an auction writes nothing and any node
 //! can take the event. `docs/formats.md` describes the layout.
 
+use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use aws_lc_rs::hmac;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use chacha20poly1305::{AeadInPlace, KeyInit, XChaCha20Poly1305};
 use serde::{Deserialize, Serialize};
 
 use super::FeedbackRoute;
@@ -12,9 +12,6 @@ use crate::config::Secret;
 use crate::ledger::Sale;
 
 const VERSION: u8 = 1;
-/// Random nonces of this length never repeat, however many tokens one secret seals.
-const NONCE_BYTES: usize = 24;
-const TAG_BYTES: usize = 16;
 
 /// What a token asserts. The encoding is positional: any change here needs a new `VERSION`.
 #[derive(Debug, Deserialize, Serialize, PartialEq)]
@@ -34,8 +31,9 @@ pub enum Claim {
     },
 }
 
-/// The first key seals, and all of them open.
-pub struct Sealer(Vec<XChaCha20Poly1305>);
+/// The first key seals, and all of them open. Nonces are random, and GCM-SIV stays safe if one repeats,
+/// so nodes need not agree on them and a secret does not wear out.
+pub struct Sealer(Vec<LessSafeKey>);
 
 impl Sealer {
     pub fn new(secrets: &[Secret]) -> Self {
@@ -45,34 +43,37 @@ impl Sealer {
                 &hmac::Key::new(hmac::HMAC_SHA256, secret.expose().as_bytes()),
                 b"gavel tracking token v1",
             );
-            XChaCha20Poly1305::new(key.as_ref().into())
+            LessSafeKey::new(UnboundKey::new(&AES_256_GCM_SIV, key.as_ref()).expect("SHA-256 gives 32 bytes"))
         };
         Self(secrets.iter().map(cipher).collect())
     }
 
     /// Appends the token to `url`. It needs no escaping.
     pub fn seal(&self, claim: &Claim, url: &mut String) {
-        let nonce: [u8; NONCE_BYTES] = rand::random();
+        let nonce: [u8; NONCE_LEN] = rand::random();
         let mut bytes = Vec::with_capacity(512);
         bytes.push(VERSION);
         bytes.extend_from_slice(&nonce);
         let mut bytes = postcard::to_extend(claim, bytes).expect("writing to memory cannot fail");
         let tag = self.0[0]
-            .encrypt_in_place_detached(&nonce.into(), &[VERSION], &mut bytes[1 + NONCE_BYTES..])
+            .seal_in_place_separate_tag(
+                Nonce::from(&nonce),
+                Aad::from([VERSION]),
+                &mut bytes[1 + NONCE_LEN..],
+            )
             .expect("a claim is far below the cipher's limit");
-        bytes.extend_from_slice(&tag);
+        bytes.extend_from_slice(tag.as_ref());
         URL_SAFE_NO_PAD.encode_string(bytes, url);
     }
 
     /// `None` if the token was altered, or sealed with a secret that is not listed.
     pub fn open(&self, token: &str) -> Option<Claim> {
         let bytes = URL_SAFE_NO_PAD.decode(token).ok()?;
-        let (nonce, rest) = bytes.strip_prefix(&[VERSION])?.split_first_chunk::<NONCE_BYTES>()?;
-        let (sealed, tag) = rest.split_last_chunk::<TAG_BYTES>()?;
+        let (nonce, sealed) = bytes.strip_prefix(&[VERSION])?.split_first_chunk::<NONCE_LEN>()?;
         self.0.iter().find_map(|cipher| {
-            let mut plain = sealed.to_vec();
-            cipher.decrypt_in_place_detached(nonce.into(), &[VERSION], &mut plain, tag.into()).ok()?;
-            postcard::from_bytes(&plain).ok()
+            let mut buffer = sealed.to_vec();
+            let plain = cipher.open_in_place(Nonce::from(nonce), Aad::from([VERSION]), &mut buffer).ok()?;
+            postcard::from_bytes(plain).ok()
         })
     }
 }
