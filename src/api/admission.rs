@@ -2,7 +2,8 @@
 //!
 //! The sign of overload is lag: how late a timer fires, which is how long all work waits for its turn.
 //! A short burst is absorbed. Once lag lasts, each turn of the event loop admits only a quota of
-//! auctions, steered so that the loop stays busy and its lag stays small.
+//! auctions, steered so that the loop stays busy and its turns stay short. Long turns would keep more
+//! auctions in flight than the processor's cache holds, and each would cost half as much again.
 
 use std::cell::{Cell, RefCell};
 use std::time::{Duration, Instant};
@@ -14,11 +15,17 @@ use crate::exchange::Node;
 use crate::telemetry::METRICS;
 
 const TICK: Duration = Duration::from_millis(10);
+/// While a quota is in force: the tick, and the length of a turn that the quota is steered toward.
+const SHORT_TICK: Duration = Duration::from_millis(2);
+const SHORT_TURN: Duration = Duration::from_millis(5);
 /// Below this, lag is the operating system's doing as often as the load's.
 const MIN_TOLERANCE: Duration = Duration::from_millis(20);
 const LASTS_FOR: Duration = Duration::from_millis(100);
-/// The quota is lifted after this long with nothing refused.
-const CALM_FOR: Duration = Duration::from_secs(1);
+/// The quota is lifted after this long in which it refused less than one request in [`CALM_SHARE`].
+/// It never refuses none: it is too tight for the bursts of a load that can be borne.
+const CALM_FOR: Duration = Duration::from_millis(500);
+const CALM_SHARE: u64 = 20;
+const IDLE_AFTER: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Admission {
@@ -65,7 +72,7 @@ impl Admission {
         let mut deadline = Duration::from_millis(node.roster.load().config.timeouts_ms.contextual);
         let mut last_request = Instant::now();
         loop {
-            let due = Instant::now() + TICK;
+            let due = Instant::now() + self.governor.borrow().tick_length();
             tokio::time::sleep_until(due.into()).await;
             let now = Instant::now();
             deadline = self.shortest_deadline.take().unwrap_or(deadline);
@@ -75,7 +82,7 @@ impl Admission {
             };
             if self.governor.borrow_mut().tick(now, now.saturating_duration_since(due), tolerance) {
                 last_request = now;
-            } else if now - last_request > 2 * CALM_FOR {
+            } else if now - last_request > IDLE_AFTER {
                 // An idle node should not wake a hundred times a second.
                 self.is_asleep.set(true);
                 self.wake.notified().await;
@@ -86,48 +93,62 @@ impl Admission {
 
 #[derive(Default)]
 struct Governor {
-    /// Auctions for each tick, while overloaded.
-    quota: Option<f64>,
+    quota: Option<Quota>,
     admitted: u32,
     refused: u32,
     late_since: Option<Instant>,
-    last_refusal: Option<Instant>,
+}
+
+struct Quota {
+    per_tick: f64,
+    /// The requests since `counted_from`, and how many of them were refused.
+    requests: u64,
+    refused: u64,
+    counted_from: Instant,
+}
+
+impl Quota {
+    fn new(per_tick: f64, now: Instant) -> Self {
+        Self { per_tick: per_tick.max(1.0), requests: 0, refused: 0, counted_from: now }
+    }
+
+    /// `None` once it is no longer needed.
+    fn after_tick(mut self, now: Instant, admitted: u32, refused: u32, correction: f64) -> Option<Self> {
+        // An auction's work is spread over several turns, so the quota moves in small steps.
+        if refused > 0 || correction < 1.0 {
+            self.per_tick = (self.per_tick * correction.powf(0.3).clamp(0.6, 1.15)).max(1.0);
+        }
+        self.requests += u64::from(admitted) + u64::from(refused);
+        self.refused += u64::from(refused);
+        if now - self.counted_from < CALM_FOR {
+            return Some(self);
+        }
+        (self.refused * CALM_SHARE > self.requests).then(|| Self::new(self.per_tick, now))
+    }
 }
 
 impl Governor {
     fn admit(&mut self) -> bool {
-        let has_room = self.quota.is_none_or(|quota| f64::from(self.admitted) < quota);
+        let has_room = self.quota.as_ref().is_none_or(|quota| f64::from(self.admitted) < quota.per_tick);
         let count = if has_room { &mut self.admitted } else { &mut self.refused };
         *count = count.saturating_add(1);
         has_room
+    }
+
+    fn tick_length(&self) -> Duration {
+        if self.quota.is_some() { SHORT_TICK } else { TICK }
     }
 
     /// Gives whether any request came since the last tick.
     fn tick(&mut self, now: Instant, lag: Duration, tolerance: Duration) -> bool {
         let (admitted, refused) = (std::mem::take(&mut self.admitted), std::mem::take(&mut self.refused));
         self.late_since = (lag > tolerance).then(|| self.late_since.unwrap_or(now));
-        if refused > 0 {
-            self.last_refusal = Some(now);
-        }
+        let has_lasted = self.late_since.is_some_and(|since| now - since >= LASTS_FOR);
         // How much longer or shorter a turn of the loop should be.
-        let correction = (TICK.as_secs_f64() + tolerance.as_secs_f64() / 2.0) / (TICK + lag).as_secs_f64();
-        self.quota = match self.quota {
-            None if self.late_since.is_some_and(|since| now - since >= LASTS_FOR) && admitted > 0 => {
-                self.last_refusal = Some(now);
-                Some((f64::from(admitted) * correction).max(1.0))
-            }
-            None => None,
-            Some(_)
-                if self.late_since.is_none()
-                    && self.last_refusal.is_none_or(|last| now - last > CALM_FOR) =>
-            {
-                None
-            }
-            // An auction's work is spread over several turns, so the quota moves in small steps.
-            Some(quota) if refused > 0 || correction < 1.0 => {
-                Some((quota * correction.powf(0.3).clamp(0.6, 1.15)).max(1.0))
-            }
-            Some(quota) => Some(quota),
+        let correction = SHORT_TURN.div_duration_f64(self.tick_length() + lag);
+        self.quota = match self.quota.take() {
+            Some(quota) => quota.after_tick(now, admitted, refused, correction),
+            None => (has_lasted && admitted > 0).then(|| Quota::new(f64::from(admitted) * correction, now)),
         };
         admitted > 0 || refused > 0
     }
@@ -143,16 +164,18 @@ mod tests {
 
     /// Plays a loop at `rate` for ten seconds. Gives the auctions refused, those admitted, and the last lag.
     fn play(governor: &mut Governor, now: &mut Instant, rate: f64) -> (usize, usize, Duration) {
-        let (end, mut turn, mut refused, mut total) = (*now + Duration::from_secs(10), TICK, 0, 0);
+        let (end, mut turn, mut lag) = (*now + Duration::from_secs(10), TICK, Duration::ZERO);
+        let (mut refused, mut total) = (0, 0);
         while *now < end {
             let arrivals = (rate * turn.as_secs_f64()) as usize;
             let admitted = (0..arrivals).filter(|_| governor.admit()).count();
-            (refused, total, turn) =
-                (refused + arrivals - admitted, total + admitted, TICK.max(COST * admitted as u32));
+            (refused, total) = (refused + arrivals - admitted, total + admitted);
+            turn = governor.tick_length().max(COST * admitted as u32);
+            lag = turn - governor.tick_length();
             *now += turn;
-            governor.tick(*now, turn - TICK, TOLERANCE);
+            governor.tick(*now, lag, TOLERANCE);
         }
-        (refused, total, turn - TICK)
+        (refused, total, lag)
     }
 
     #[test]
@@ -160,9 +183,16 @@ mod tests {
         let (mut governor, mut now) = (Governor::default(), Instant::now());
         assert_eq!(play(&mut governor, &mut now, 4500.0).0, 0);
         let (refused, admitted, lag) = play(&mut governor, &mut now, 10_000.0);
-        assert!(refused > 45_000 && admitted > 47_500 && lag < TOLERANCE, "{refused} {admitted} {lag:?}");
-        play(&mut governor, &mut now, 1000.0);
-        assert_eq!(governor.quota, None);
+        assert!(refused > 45_000 && admitted > 47_500 && lag < SHORT_TURN, "{refused} {admitted} {lag:?}");
+        assert!(play(&mut governor, &mut now, 4500.0).0 < 100 && governor.quota.is_none());
+    }
+
+    #[test]
+    fn a_quota_that_refuses_only_the_odd_burst_is_lifted() {
+        let start = Instant::now();
+        let stays =
+            |refused| Quota::new(50.0, start).after_tick(start + CALM_FOR, 1000, refused, 1.0).is_some();
+        assert_eq!([0, 30, 100].map(stays), [false, false, true]);
     }
 
     #[test]

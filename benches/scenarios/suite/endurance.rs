@@ -12,6 +12,7 @@ use crate::rounds::{Rounds, Series};
 use crate::workload::Workload;
 
 const DEADLINE: Duration = Duration::from_millis(200);
+const RECOVERY: Duration = Duration::from_millis(1500);
 
 /// The load's core makes as many system calls as the server's, so it may give out first, and the run then
 /// says nothing about overload. OpenRTB is the fallback: it gives the server more work for each call.
@@ -30,8 +31,9 @@ fn overload_with(bench: &Bench, workload: Workload, kind: &str) -> Result<(Secti
     let (at_top, at_double) = (gavel.labelled("Top rate"), gavel.labelled("Twice that offered"));
     let (mut top, mut double) = (at_top.no_runs(), at_double.no_runs());
     for _ in 0..bench.rounds {
-        // The long warm-up lets the server recover from the round before.
-        let probe = Plan { may_shed: true, ..bench.plan(FLAT_OUT, 1.5, 2.0) };
+        // A server still refusing after the round before would show too low a top rate, so a refusal voids it.
+        std::thread::sleep(RECOVERY);
+        let probe = bench.plan(FLAT_OUT, 1.0, 3.0);
         match bench.take_turn(&at_top, probe, &mut top)?.map(Outcome::auctions_per_second) {
             Some(rate) if rate > 0.0 => {
                 let plan = Plan { may_shed: true, ..bench.plan(Pace::Rate(2.0 * rate), 1.0, 4.0) };
