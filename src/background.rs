@@ -10,8 +10,7 @@ pub fn event_loop() -> io::Result<LocalRuntime> {
         .enable_all()
         // Blocking threads only resolve names.
         .max_blocking_threads(16)
-        // Looking for I/O often keeps a busy worker from handling all requests, and then all answers, in
-        // long runs that push each other out of the processor's cache.
+        // A saturated worker spends less CPU on each auction than with tokio's default of 61.
         .event_interval(8)
         .build_local(LocalOptions::default())
 }

@@ -2,8 +2,8 @@
 //!
 //! The sign of overload is lag: how late a timer fires, which is how long all work waits for its turn.
 //! A short burst is absorbed. Once lag lasts, each turn of the event loop admits only a quota of
-//! auctions, steered so that the loop stays busy and its turns stay short. Long turns would keep more
-//! auctions in flight than the processor's cache holds, and each would cost half as much again.
+//! auctions, steered so that the loop stays busy and its turns stay short. Long turns keep more auctions
+//! in flight, and each then costs more CPU.
 
 use std::cell::{Cell, RefCell};
 use std::time::{Duration, Instant};
@@ -22,7 +22,7 @@ const SHORT_TURN: Duration = Duration::from_millis(5);
 const MIN_TOLERANCE: Duration = Duration::from_millis(20);
 const LASTS_FOR: Duration = Duration::from_millis(100);
 /// The quota is lifted after this long in which it refused less than one request in [`CALM_SHARE`].
-/// It never refuses none: it is too tight for the bursts of a load that can be borne.
+/// Waiting for none would keep it for good, since it also clips the bursts of a load that can be borne.
 const CALM_FOR: Duration = Duration::from_millis(500);
 const CALM_SHARE: u64 = 20;
 const IDLE_AFTER: Duration = Duration::from_secs(2);

@@ -151,10 +151,8 @@ async fn post_http2(
     payload: &Payload,
     limit: usize,
 ) -> Result<Answer, Setback> {
-    let response = match connection.sender.try_send_request(request(pool, payload, true)).await {
-        Ok(response) => response,
-        Err(error) => return Err(http2_setback(pool, &connection, &error.into_error())),
-    };
+    let sent = connection.sender.send_request(request(pool, payload, true)).await;
+    let response = sent.map_err(|error| http2_setback(pool, &connection, &error))?;
     read_answer(pool, response, limit).await.map_err(|error| Setback::new(&error, false))
 }
 

@@ -3,7 +3,7 @@
 //! An auction's calls run in one task of their own, so they outlive an auction that has closed or whose
 //! publisher has hung up. A late answer is drained, not dropped: dropping it would close the connection,
 //! and a slow DSP would then cause a storm of handshakes. A call that has no connection by the close is
-//! never sent.
+//! never sent, unless it is a probe.
 
 use std::cell::RefCell;
 use std::future::poll_fn;
@@ -88,8 +88,9 @@ impl<'a> FanOut<'a> {
         });
         let _ = timeout_at(deadline.into(), all_answered).await;
         let mut replies = std::mem::take(&mut watch.0.borrow_mut().replies);
+        let latency = started.elapsed();
         for late in replies.iter_mut().filter(|reply| matches!(reply.result, Err(Failure::TimedOut))) {
-            late.latency = started.elapsed();
+            late.latency = latency;
         }
         replies
     }
@@ -104,23 +105,21 @@ async fn make_calls(
 ) {
     let (board, late_from) = (&*board, started + limits.patience);
     let mut under_way = FuturesUnordered::new();
-    for (slot, ((pool, payload), permit)) in calls.iter().zip(permits.iter().flatten()).enumerate() {
+    for (slot, ((pool, payload), permit)) in calls.into_iter().zip(permits.iter().flatten()).enumerate() {
         let is_probe = permit.is_bid_probe();
         let is_wanted =
             move || if is_probe { Instant::now() < late_from } else { !board.borrow().replies.is_empty() };
         under_way.push(async move {
-            (slot, post(pool, payload, limits.max_answer_bytes, started, is_wanted).await)
+            (slot, post(&pool, &payload, limits.max_answer_bytes, started, is_wanted).await)
         });
     }
     let in_time = async {
         while let Some((slot, result)) = under_way.next().await {
-            match (permits[slot].take(), result) {
-                // It was never sent, so it says nothing of the DSP's health.
-                (None, _) | (_, Err(Failure::TimedOut)) => {}
-                (Some(permit), result) => {
-                    permit.report(result.as_ref().is_ok_and(is_healthy));
-                    board.borrow_mut().post(slot, result, started.elapsed());
-                }
+            // A call that was never sent says nothing of the DSP's health.
+            let was_sent = !matches!(result, Err(Failure::TimedOut));
+            if let Some(permit) = permits[slot].take().filter(|_| was_sent) {
+                permit.report(result.as_ref().is_ok_and(is_healthy));
+                board.borrow_mut().post(slot, result, started.elapsed());
             }
         }
     };

@@ -83,7 +83,7 @@ impl<'a> Plan<'a> {
         let too_many = format!("has more than {} entries; send fewer", limits.bidders);
         require(prebid.aliases.len() <= limits.bidders, "ext.prebid.aliases", &too_many)?;
         let mut names = Names::new(&setting.config.dsps, &prebid.aliases)?;
-        let terms = Terms::new(&request, prebid, tree, facts, setting.config)?;
+        let terms = Terms::new(&request, prebid, tree, setting.config)?;
         let mut warnings: Vec<_> =
             (UNSUPPORTED.iter().filter(|key| tree.at(&["ext", "prebid", key]).is_some()))
                 .map(|key| format!("request.ext.prebid.{key} is not supported and was ignored"))
@@ -140,7 +140,6 @@ impl Terms {
         request: &BidRequest<'_>,
         prebid: &RequestPrebid<'_>,
         tree: &Json<'_>,
-        facts: &HttpFacts<'_>,
         config: &Config,
     ) -> Result<Self, FieldError> {
         let slots = (request.imp.iter().flatten().enumerate())
@@ -189,7 +188,7 @@ impl Terms {
                 .unwrap_or(true),
             slots,
             targeting: Targeting::read(prebid, tree).map_err(|error| error.within("ext.prebid"))?,
-            privacy: Policy::new(signals(request, tree, facts), config.privacy.enforce_tcf),
+            privacy: Policy::new(signals(request, tree), config.privacy.enforce_tcf),
             buyer_uids: buyer_uids
                 .into_iter()
                 .flatten()

@@ -1,12 +1,11 @@
 //! The privacy signals in a bid request.
 
-use super::HttpFacts;
 use super::view::BidRequest;
 use crate::json::Json;
 use crate::privacy::Signals;
 
 /// OpenRTB 2.6 moved these out of `ext`. Both places count, and where two flags differ the stricter one does.
-pub fn signals<'v>(request: &'v BidRequest<'_>, tree: &Json<'_>, facts: &HttpFacts<'_>) -> Signals<'v> {
+pub fn signals<'v>(request: &'v BidRequest<'_>, tree: &Json<'_>) -> Signals<'v> {
     let (regs, user, device) = (request.regs.as_ref(), request.user.as_ref(), request.device.as_ref());
     let old = regs.and_then(|regs| regs.ext.as_ref());
     let us_privacy = [regs.and_then(|regs| regs.us_privacy), old.and_then(|old| old.us_privacy)];
@@ -26,10 +25,9 @@ pub fn signals<'v>(request: &'v BidRequest<'_>, tree: &Json<'_>, facts: &HttpFac
             .into_iter()
             .flatten()
             .find(|text| !text.is_empty()),
-        gpc: facts.has_gpc
-            || tree
-                .at(&["regs", "ext", "gpc"])
-                .is_some_and(|gpc| matches!(gpc.to_text().trim_matches('"'), "1" | "true")),
+        gpc: tree
+            .at(&["regs", "ext", "gpc"])
+            .is_some_and(|gpc| matches!(gpc.to_text().trim_matches('"'), "1" | "true")),
         gpp_sections: regs
             .and_then(|regs| regs.gpp_sid.as_deref())
             .or(old.and_then(|old| old.gpp_sid.as_deref()))
