@@ -21,6 +21,9 @@ use redis_link::RedisLink;
 use crate::config::Config;
 use crate::rate_window::RateStatus;
 
+/// The most of an auction's time that is kept for writing to Redis, as one part in so many.
+const WRITE_SHARE: u32 = 20;
+
 /// What all workers of a node share.
 pub struct LocalState {
     chats: Chats,
@@ -73,6 +76,11 @@ impl State {
         Self { local, redis }
     }
 
+    /// How much of the `allowed` time an auction that writes must keep back, to be both settled and on time.
+    pub fn time_to_settle(&self, allowed: Duration) -> Duration {
+        self.redis.as_ref().map_or(Duration::ZERO, |redis| redis.longest_wait().min(allowed / WRITE_SHARE))
+    }
+
     /// Counts a request against its shared limit and its chat, in at most one round trip.
     /// A request over the limit takes no turn.
     pub async fn begin(
@@ -115,23 +123,26 @@ impl State {
     }
 }
 
-/// Waits for writes to Redis, so that the client's next request sees them on any node. The auction's
-/// deadline comes first, and the writes go on without it.
-pub async fn settle(writes: impl IntoIterator<Item = JoinHandle<()>>, deadline: Instant) {
-    for write in writes.into_iter().take_while(|_| Instant::now() < deadline) {
-        let _ = tokio::time::timeout_at(deadline.into(), write).await;
+/// Waits for writes to Redis, so that the client's next request sees them on any node. If the answer
+/// falls `due` first, the writes go on without it.
+pub async fn settle(writes: impl IntoIterator<Item = JoinHandle<()>>, due: Instant) {
+    for write in writes.into_iter().take_while(|_| Instant::now() < due) {
+        let _ = tokio::time::timeout_at(due.into(), write).await;
     }
 }
 
 impl Turn<'_> {
-    /// Counts the ad that this request returns.
-    pub fn fill(mut self) -> Option<JoinHandle<()>> {
-        let write = self.finish(true);
-        self.ticket.holds_slot = false;
-        write
+    /// Counts the ad that this request returns, or gives back the slot. The answer must wait for the write.
+    #[must_use]
+    pub fn end(mut self, has_ad: bool) -> Option<JoinHandle<()>> {
+        self.finish(has_ad)
     }
 
-    fn finish(&self, has_ad: bool) -> Option<JoinHandle<()>> {
+    fn finish(&mut self, has_ad: bool) -> Option<JoinHandle<()>> {
+        let held_slot = std::mem::take(&mut self.ticket.holds_slot);
+        if !has_ad && !held_slot {
+            return None;
+        }
         self.state.local.chats.finish(self.ticket, has_ad);
         self.state.redis.as_ref().filter(|_| self.is_in_redis)?.finish(self.ticket, has_ad)
     }
@@ -139,8 +150,6 @@ impl Turn<'_> {
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        if self.ticket.holds_slot {
-            self.finish(false);
-        }
+        self.finish(false);
     }
 }

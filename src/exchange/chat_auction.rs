@@ -112,9 +112,12 @@ impl<'a> ChatAuction<'a> {
             visitor.coarsen();
         }
         let user = Payload::new(Vec::new(), Some(visitor.address), Some(visitor.user_agent.clone()));
-        let (fan_out, refusals) =
-            self.solicit(&visitor, &user, &privacy, turn.as_ref().map_or(0, |turn| turn.ads_before));
-        let mut replies = fan_out.run(self.deadline()).await.into_iter();
+        let (ads_before, kept_back) = turn.as_ref().map_or((0, Duration::ZERO), |turn| {
+            (turn.ads_before, self.worker.state.time_to_settle(self.allowed()))
+        });
+        let close = self.deadline() - kept_back;
+        let (fan_out, refusals) = self.solicit(&visitor, &user, &privacy, ads_before, close);
+        let mut replies = fan_out.run(close).await.into_iter();
 
         let (rules, converter) = (self.rules(), Converter([None, Some(&self.roster.config.currency.rates)]));
         let mut entries = Vec::with_capacity(refusals.len());
@@ -130,8 +133,10 @@ impl<'a> ChatAuction<'a> {
         let award = Award { auction: self, traffic, privacy: &privacy };
         let ad = winner.and_then(|index| award.serve(&mut entries[index])).ok_or_else(|| why_no_ad(&entries));
         award.notify(&entries, winner);
-        if let Some(turn) = turn.filter(|_| ad.is_ok()) {
-            settle(turn.fill(), self.deadline()).await;
+        if let Some(write) = turn.and_then(|turn| turn.end(ad.is_ok())) {
+            let has_rendered = entries.iter().any(|entry| entry.render.is_some());
+            let render_time = if has_rendered { self.publisher.timeouts.render } else { Duration::ZERO };
+            settle([write], self.deadline() + render_time).await;
         }
         let verdicts = entries.into_iter().enumerate().map(|(index, entry)| {
             let price = entry.price();
@@ -155,6 +160,7 @@ impl<'a> ChatAuction<'a> {
         user: &Payload,
         privacy: &Policy,
         ads_before: u32,
+        close: Instant,
     ) -> (FanOut<'a>, Vec<Option<Rejection>>) {
         let (request, publisher, config) = (self.request, self.publisher, &self.roster.config);
         let shown = |id: &'a str| {
@@ -180,7 +186,7 @@ impl<'a> ChatAuction<'a> {
                 exchange_domain: &self.roster.domain,
                 floor: publisher.floor,
                 blocked_domains: &publisher.blocked_domains,
-                tmax: honest_tmax(config, self.deadline()),
+                tmax: honest_tmax(config, close),
                 is_anonymous: privacy.anonymous,
             };
             user.with_body(native_request(&offer, &terms))

@@ -45,13 +45,16 @@ impl<'a> OpenRtbAuction<'a> {
         let tmax = plan.terms.tmax.map_or(timeouts.openrtb, |tmax| tmax.min(timeouts.openrtb_max));
         let allowed = Duration::from_millis(tmax);
         let deadline = closing_time(self.arrived, allowed);
+        let caches = plan.terms.targeting.as_ref().is_some_and(|targeting| targeting.caches());
+        let kept_back = if caches { self.worker.state.time_to_settle(allowed) } else { Duration::ZERO };
+        let close = deadline - kept_back;
 
         let mut results: Vec<_> = plan.seats.iter().map(SeatResult::new).collect();
         // The caller chose tmax, which must not get a DSP throttled for everybody.
         let patience = allowed.max(Duration::from_millis(timeouts.openrtb));
         let mut fan_out = FanOut::new(&self.worker.pools, call_limits(config, patience), results.len());
-        let asked = self.solicit((tree, body.len()), &plan, &mut results, &mut fan_out, deadline)?;
-        let replies = fan_out.run(deadline).await;
+        let asked = self.solicit((tree, body.len()), &plan, &mut results, &mut fan_out, close)?;
+        let replies = fan_out.run(close).await;
 
         let currency = self.judge(&plan, &mut results, &asked, &replies, allowed);
         let cache_writes = self.target(&plan, &mut results);
@@ -71,7 +74,7 @@ impl<'a> OpenRtbAuction<'a> {
         plan: &Plan<'a>,
         results: &mut [SeatResult<'_>],
         fan_out: &mut FanOut<'_>,
-        deadline: Instant,
+        close: Instant,
     ) -> Result<Vec<Asked>, FieldError> {
         let config = &self.roster.config;
         let budget = Budget {
@@ -86,7 +89,7 @@ impl<'a> OpenRtbAuction<'a> {
             .filter(|text| text.len() <= 1024)
             .and_then(|text| HeaderValue::from_str(text).ok());
         let user = Payload::new(Vec::new(), outbound.address, user_agent);
-        let tmax = honest_tmax(config, deadline);
+        let tmax = honest_tmax(config, close);
         let mut asked = Vec::with_capacity(results.len());
         for (index, result) in results.iter_mut().enumerate() {
             let buyer = self.buyer(result);

@@ -62,6 +62,10 @@ impl Targeting {
             cache: prebid.cache.unwrap_or_default(),
         }))
     }
+
+    pub fn caches(&self) -> bool {
+        self.cache.bids.is_some() || self.cache.vastxml.is_some()
+    }
 }
 
 pub struct CacheEntry {

@@ -49,6 +49,15 @@ pub struct Ticket {
     pub holds_slot: bool,
 }
 
+impl Ticket {
+    /// Decides as `begin.lua` does.
+    pub fn new(pacing: Pacing, seen: Seen) -> Self {
+        let is_capped = seen.last_ad > 0 && seen.requests.saturating_sub(seen.last_ad) < pacing.max_frequency;
+        let holds_slot = pacing.wants_ad && pacing.max_frequency > 0 && !is_capped;
+        Self { key: pacing.key, number: seen.requests, previous_ad: seen.last_ad, is_capped, holds_slot }
+    }
+}
+
 struct Chat {
     seen: Seen,
     /// Seconds since `epoch`, which keeps an entry small.
@@ -100,22 +109,10 @@ impl Chats {
             Some(shared) => Seen { ads: shared.ads.max(known.ads), ..shared },
             None => Seen { requests: known.requests.saturating_add(1), ..known },
         };
-        let is_capped = seen.last_ad > 0 && seen.requests.saturating_sub(seen.last_ad) < pacing.max_frequency;
-        let holds_slot = pacing.wants_ad && pacing.max_frequency > 0 && !is_capped;
-        *chat = Chat {
-            seen: Seen { last_ad: if holds_slot { seen.requests } else { seen.last_ad }, ..seen },
-            touched: now,
-        };
-        (
-            Ticket {
-                key: pacing.key,
-                number: seen.requests,
-                previous_ad: seen.last_ad,
-                is_capped,
-                holds_slot,
-            },
-            seen.ads,
-        )
+        let ticket = Ticket::new(pacing, seen);
+        let last_ad = if ticket.holds_slot { seen.requests } else { seen.last_ad };
+        *chat = Chat { seen: Seen { last_ad, ..seen }, touched: now };
+        (ticket, seen.ads)
     }
 
     pub(super) fn finish(&self, ticket: Ticket, has_ad: bool) {

@@ -31,6 +31,20 @@ pub struct RedisLink {
     connection: RefCell<Option<MultiplexedConnection>>,
 }
 
+/// The ad slot that Redis gave to a request. It goes back unless the request is still there to take it.
+struct Unclaimed {
+    link: Rc<RedisLink>,
+    ticket: Option<Ticket>,
+}
+
+impl Drop for Unclaimed {
+    fn drop(&mut self) {
+        if let Some(ticket) = self.ticket.filter(|ticket| ticket.holds_slot) {
+            self.link.finish(ticket, false);
+        }
+    }
+}
+
 fn chat_key(key: ChatKey) -> String {
     format!("{KEY_PREFIX}:chat:{:032x}", u128::from_be_bytes(key.0))
 }
@@ -58,7 +72,7 @@ impl RedisLink {
             FINISH.load_async(&mut connection).await?;
             RedisResult::Ok(connection)
         };
-        let mut connection = flatten(timeout(CONNECT_TIMEOUT, connecting).await)?;
+        let mut connection = flatten(timeout(CONNECT_TIMEOUT.max(self.timeout), connecting).await)?;
         // A write, since a Redis that is read-only or full still answers PING.
         let mut probe = redis::cmd("SET");
         probe.arg(format!("{KEY_PREFIX}:probe")).arg(1).arg("PX").arg(1000);
@@ -88,6 +102,11 @@ impl RedisLink {
         connection
     }
 
+    /// The longest that a call can take now.
+    pub fn longest_wait(&self) -> Duration {
+        if self.connection.borrow().is_some() { self.timeout } else { Duration::ZERO }
+    }
+
     async fn bounded<T>(self: &Rc<Self>, operation: impl Future<Output = RedisResult<T>>) -> Option<T> {
         let failed = |cause: &String| {
             METRICS.redis_fallbacks.inc();
@@ -115,14 +134,23 @@ impl RedisLink {
             .arg(chat.map_or(0, |chat| chat.max_frequency))
             .arg(chat.is_some_and(|chat| chat.wants_ad))
             .arg(ttl.as_secs());
-        let (used, left_ms, requests, ads, last_ad): (u32, i64, u32, u32, u32) =
-            timeout_at(deadline.into(), self.bounded(call.invoke_async(&mut connection))).await.ok()??;
+        let link = self.clone();
+        // A task of its own sees the answer even if the publisher hangs up or the deadline comes first.
+        let asking = tokio::task::spawn_local(async move {
+            let (used, left_ms, requests, ads, last_ad): (u32, i64, u32, u32, u32) =
+                link.bounded(call.invoke_async(&mut connection)).await?;
+            let seen = Seen { requests, ads, last_ad };
+            let ticket = chat.filter(|_| requests > 0).map(|pacing| Ticket::new(pacing, seen));
+            Some((used, left_ms, seen, Unclaimed { link, ticket }))
+        });
+        let (used, left_ms, seen, mut slot) = timeout_at(deadline.into(), asking).await.ok()?.ok()??;
+        slot.ticket = None;
         let rate = limit.map(|SharedLimit { limit, .. }| RateStatus {
             limit,
             used,
             resets_at_ms: unix_ms() + left_ms,
         });
-        Some((rate, Seen { requests, ads, last_ad }))
+        Some((rate, seen))
     }
 
     pub fn finish(self: &Rc<Self>, ticket: Ticket, has_ad: bool) -> Option<JoinHandle<()>> {

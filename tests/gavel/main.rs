@@ -6,7 +6,6 @@ mod chat;
 mod check_dsp;
 mod config;
 mod demo;
-
 mod docs;
 mod dsp_faults;
 mod fixtures;
@@ -17,6 +16,7 @@ mod notices;
 mod outages;
 mod prebid;
 mod properties;
+mod slow_redis;
 mod support;
 mod tracking;
 mod transport;

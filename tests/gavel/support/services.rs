@@ -12,7 +12,7 @@ const NOBODY: u32 = 65534;
 
 pub struct Service {
     is_redis: bool,
-    port: u16,
+    pub port: u16,
     folder: tempfile::TempDir,
     process: Option<Child>,
 }
