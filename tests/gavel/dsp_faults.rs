@@ -321,14 +321,18 @@ async fn a_render_endpoint_that_hangs_stops_starving_the_runner_up() {
 #[tokio::test]
 async fn a_callers_short_tmax_or_bad_params_throttle_nobody() {
     let mock =
-        Mock::start(|call| Action::status(if call.path == "/acme/bid" { 204 } else { 400 }).after_ms(30))
+        Mock::start(|call| Action::status(if call.path == "/acme/bid" { 204 } else { 400 }).after_ms(60))
             .await;
     let gavel = Gavel::start(&format!("{PATIENT}{}", bidders(&mock, &["acme", "zenith"])));
-    for _ in 0..30 {
-        Reply::of(gavel.post("/openrtb2/auction", &edited("openrtb_request", json!({"/tmax": 1})))).await;
-    }
+    // A call that has no connection by the close is never sent, so it may take more than 30 auctions.
+    eventually("each bidder was late 30 times", async || {
+        Reply::of(gavel.post("/openrtb2/auction", &edited("openrtb_request", json!({"/tmax": 20})))).await;
+        ["/acme/bid", "/zenith/bid"].iter().all(|path| mock.calls(path).len() >= 30)
+    })
+    .await;
     gavel.wait_for_metric("gavel_dsp_calls_in_flight", 0.0).await;
-    assert_eq!((gavel.metric("gavel_dsp_throttled").await, mock.calls("/bid").len()), (0.0, 60));
+    assert_eq!(gavel.metric("gavel_dsp_throttled").await, 0.0);
+    assert!(!gavel.logs().contains("throttled"));
 }
 
 #[tokio::test]
