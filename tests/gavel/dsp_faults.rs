@@ -186,7 +186,8 @@ async fn a_dsp_that_closes_idle_connections_loses_no_bid_and_gets_none_twice() {
         let mock = Mock::start_with(transport, |_| bid(2.0)).await;
         let gavel = Gavel::start(&format!("workers = 1\n{PATIENT}{PUBLISHER}{}{setting}", mock.dsp("acme")));
         for _ in 0..5 {
-            assert_eq!(gavel.ask(&sample("chat_request")).await["bid"]["dsp"], "acme");
+            let data = gavel.ask(&sample("chat_request")).await;
+            assert_eq!(data["bid"]["dsp"], "acme", "{setting} {data}");
             mock.close_connections().await;
         }
         assert_eq!((mock.calls("/bid").len(), mock.connections()), (5, 5));

@@ -217,6 +217,7 @@ async fn serve(
     http2_streams: Option<u32>,
 ) {
     socket.set_nodelay(true).unwrap();
+    let same_socket = socket2::SockRef::from(&socket).try_clone().unwrap();
     let closing = shared.closing.lock().unwrap().clone();
     let stream = match tls {
         None => Either::Left(socket),
@@ -241,6 +242,8 @@ async fn serve(
             .run_until_cancelled(http1::Builder::new().serve_connection(TokioIo::new(stream), service))
             .await;
     }
+    // Dropping it is not enough: a process that another test is just starting holds a copy.
+    let _ = same_socket.shutdown(std::net::Shutdown::Both);
 }
 
 async fn answer(
