@@ -156,7 +156,7 @@ test("the overview starts empty and follows live traffic", async (t) => {
     /2 auctions Fill rate 100% .* p99 \S+ ms Publisher revenue \$0\.0094/,
   );
   await assertShows(page.getByRole("row", { name: /^inline/ }), /Healthy 2 100% 100% 0%/);
-  await assertShows(page.getByRole("row", { name: /^rule-breaker/ }), /invalid_ad_data 2/);
+  await assertShows(page.getByRole("row", { name: /^rule-breaker/ }), /Breaks rules .* invalid_ad_data 2/);
   await page.getByRole("img", { name: "Fill rate: from 100% to 100%" }).waitFor();
 });
 

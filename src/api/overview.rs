@@ -16,6 +16,19 @@ const SAMPLE_INTERVAL_MS: i64 = 2000;
 const SAMPLES: usize = 150;
 /// The headline rate is taken over this many samples, so that it is live but not jumpy.
 const RATE_SAMPLES: usize = 5;
+/// The reasons that say an answer came, and broke a rule.
+const VIOLATIONS: [Reason; 10] = [
+    Reason::InvalidResponse,
+    Reason::InvalidBid,
+    Reason::OpenerMissingAdData,
+    Reason::RenderUnavailable,
+    Reason::InvalidAdData,
+    Reason::MissingPlacement,
+    Reason::InvalidImageBid,
+    Reason::InvalidTextBid,
+    Reason::ImageDisabled,
+    Reason::HeadlineTooLong,
+];
 
 /// Observations up to each bucket's bound, and last all of them.
 #[derive(Clone, Copy, Default)]
@@ -185,16 +198,20 @@ fn dsp_overview(buyer: &Buyer, now: &Sample, oldest: &Sample) -> Value {
     let auctions = won + lost + no_bids(&Reason::ALL);
     let failure_rate =
         share(no_bids(&[Reason::Timeout, Reason::ConnectionError, Reason::HttpError]), auctions);
+    let is_chat = buyer.settings.protocol == Protocol::Chat;
+    // An OpenRTB DSP also gets this reason when it is not asked.
+    let violations = no_bids(&VIOLATIONS) + if is_chat { no_bids(&[Reason::FormatNotOffered]) } else { 0 };
     let throttled_for: Vec<_> = buyer.gate.throttled_for().collect();
     let health = match failure_rate {
         _ if !throttled_for.is_empty() => "throttled",
         None => "idle",
         Some(0.1..) => "degraded",
+        Some(_) if violations * 10 >= auctions => "breaks_rules",
         Some(_) => "healthy",
     };
     json!({
         "id": buyer.id,
-        "protocol": if buyer.settings.protocol == Protocol::Chat { "chat" } else { "openrtb" },
+        "protocol": if is_chat { "chat" } else { "openrtb" },
         "health": health,
         "throttled_for": throttled_for,
         "auctions": auctions,

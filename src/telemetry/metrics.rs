@@ -11,10 +11,10 @@ use prometheus::{
 
 use crate::auction::{NoAd, Outcome, Reason, RequestType};
 
-/// The edges just past the default deadlines keep an auction that ends on one from reading as far later.
-pub const LATENCY_BUCKETS: [f64; 23] = [
-    0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.5, 0.8, 0.85, 1.0, 1.05,
-    1.5, 2.0, 2.05, 3.0, 5.0, 10.0,
+/// The edges just past common deadlines keep an auction that ends on one from reading as far later.
+pub const LATENCY_BUCKETS: [f64; 30] = [
+    0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.15, 0.2, 0.21, 0.3, 0.315, 0.4, 0.5,
+    0.525, 0.65, 0.8, 0.85, 1.0, 1.05, 1.25, 1.5, 1.55, 2.0, 2.05, 3.0, 5.0, 10.0,
 ];
 
 /// Every status that Gavel sends, and 499 for a client that hung up first; any other would count under the last.

@@ -31,7 +31,7 @@
  * @typedef {object} DspOverview
  * @property {string} id
  * @property {"chat" | "openrtb"} protocol
- * @property {"healthy" | "degraded" | "throttled" | "idle"} health
+ * @property {"healthy" | "degraded" | "breaks_rules" | "throttled" | "idle"} health
  * @property {string[]} throttled_for
  * @property {number} auctions
  * @property {number | null} bid_rate

@@ -13,6 +13,7 @@ const PERCENTILES = /** @type {const} */ (["p50", "p90", "p99"]);
 const HEALTH = {
   healthy: { label: "Healthy", tone: "good" },
   degraded: { label: "Degraded", tone: "warn" },
+  breaks_rules: { label: "Breaks rules", tone: "bad" },
   throttled: { label: "Throttled", tone: "bad" },
   idle: { label: "Idle", tone: "quiet" },
 };
