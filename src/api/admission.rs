@@ -21,10 +21,14 @@ const SHORT_TURN: Duration = Duration::from_millis(5);
 /// Below this, lag is the operating system's doing as often as the load's.
 const MIN_TOLERANCE: Duration = Duration::from_millis(20);
 const LASTS_FOR: Duration = Duration::from_millis(100);
-/// The quota is lifted after this long in which it refused less than one request in [`CALM_SHARE`].
-/// Waiting for none would keep it for good, since it also clips the bursts of a load that can be borne.
+/// The quota is lifted after this long in which it refused less than one request in [`CALM_SHARE`], or was
+/// used up for less than one part in [`CALM_TIME_SHARE`] of the time. Waiting for no refusal at all would
+/// keep it for good, since it also clips the bursts of a load that can be borne.
 const CALM_FOR: Duration = Duration::from_millis(500);
 const CALM_SHARE: u64 = 20;
+const CALM_TIME_SHARE: u32 = 2;
+/// A worker with fewer auctions in flight than this is not behind. If it lags, something else has the core.
+const FEW_AUCTIONS: usize = 4;
 const IDLE_AFTER: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
@@ -32,22 +36,24 @@ pub struct Admission {
     governor: RefCell<Governor>,
     /// The shortest deadline of the latest auctions. The lag that can be borne is a share of it.
     shortest_deadline: Cell<Option<Duration>>,
+    in_flight: Cell<usize>,
     is_asleep: Cell<bool>,
     wake: Notify,
 }
 
 /// An admitted auction.
-pub struct Ticket(());
+pub struct Ticket<'a>(&'a Admission);
 
-impl Drop for Ticket {
+impl Drop for Ticket<'_> {
     fn drop(&mut self) {
+        self.0.in_flight.update(|count| count - 1);
         METRICS.auctions_in_flight.dec();
     }
 }
 
 impl Admission {
     /// The error is the message for the 503.
-    pub fn admit(&self, limits: &Limits) -> Result<Ticket, &'static str> {
+    pub fn admit(&self, limits: &Limits) -> Result<Ticket<'_>, &'static str> {
         if self.is_asleep.replace(false) {
             self.wake.notify_one();
         }
@@ -55,12 +61,13 @@ impl Admission {
             METRICS.shed_for_auctions.inc();
             return Err("the server is at its limit of auctions in flight; try again shortly");
         }
-        if !self.governor.borrow_mut().admit() {
+        if !self.governor.borrow_mut().admit(self.in_flight.get()) {
             METRICS.shed_for_cpu.inc();
             return Err("the server is past its capacity; try again shortly");
         }
         METRICS.auctions_in_flight.inc();
-        Ok(Ticket(()))
+        self.in_flight.update(|count| count + 1);
+        Ok(Ticket(self))
     }
 
     pub fn note_deadline(&self, deadline: Duration) {
@@ -105,11 +112,21 @@ struct Quota {
     requests: u64,
     refused: u64,
     counted_from: Instant,
+    last_tick: Instant,
+    /// The length of those ticks since `counted_from` that refused a request.
+    used_up_for: Duration,
 }
 
 impl Quota {
     fn new(per_tick: f64, now: Instant) -> Self {
-        Self { per_tick: per_tick.max(1.0), requests: 0, refused: 0, counted_from: now }
+        Self {
+            per_tick: per_tick.max(1.0),
+            requests: 0,
+            refused: 0,
+            counted_from: now,
+            last_tick: now,
+            used_up_for: Duration::ZERO,
+        }
     }
 
     /// `None` once it is no longer needed.
@@ -120,16 +137,24 @@ impl Quota {
         }
         self.requests += u64::from(admitted) + u64::from(refused);
         self.refused += u64::from(refused);
-        if now - self.counted_from < CALM_FOR {
+        let last_tick = std::mem::replace(&mut self.last_tick, now);
+        if refused > 0 {
+            self.used_up_for += now - last_tick;
+        }
+        let counted_for = now - self.counted_from;
+        if counted_for < CALM_FOR {
             return Some(self);
         }
-        (self.refused * CALM_SHARE > self.requests).then(|| Self::new(self.per_tick, now))
+        let is_needed =
+            self.refused * CALM_SHARE > self.requests && self.used_up_for * CALM_TIME_SHARE > counted_for;
+        is_needed.then(|| Self::new(self.per_tick, now))
     }
 }
 
 impl Governor {
-    fn admit(&mut self) -> bool {
-        let has_room = self.quota.as_ref().is_none_or(|quota| f64::from(self.admitted) < quota.per_tick);
+    fn admit(&mut self, in_flight: usize) -> bool {
+        let has_room = in_flight < FEW_AUCTIONS
+            || self.quota.as_ref().is_none_or(|quota| f64::from(self.admitted) < quota.per_tick);
         let count = if has_room { &mut self.admitted } else { &mut self.refused };
         *count = count.saturating_add(1);
         has_room
@@ -168,7 +193,7 @@ mod tests {
         let (mut refused, mut total) = (0, 0);
         while *now < end {
             let arrivals = (rate * turn.as_secs_f64()) as usize;
-            let admitted = (0..arrivals).filter(|_| governor.admit()).count();
+            let admitted = (0..arrivals).filter(|_| governor.admit(FEW_AUCTIONS)).count();
             (refused, total) = (refused + arrivals - admitted, total + admitted);
             turn = governor.tick_length().max(COST * admitted as u32);
             lag = turn - governor.tick_length();
@@ -196,9 +221,31 @@ mod tests {
     }
 
     #[test]
+    fn a_quota_that_clips_bursts_on_an_idle_worker_is_lifted() {
+        let start = Instant::now();
+        let stays = |burst_every: u32| {
+            let after_tick = |quota: Quota, tick: u32| {
+                let count = if tick.is_multiple_of(burst_every) { 50 } else { 0 };
+                quota.after_tick(start + SHORT_TURN * tick, count, 3 * count, 1.0)
+            };
+            (1..=100).try_fold(Quota::new(50.0, start), after_tick).is_some()
+        };
+        assert_eq!([1, 3, 20].map(stays), [true, false, false]);
+    }
+
+    #[test]
+    fn a_worker_with_few_auctions_refuses_none() {
+        let mut governor = Governor { quota: Some(Quota::new(1.0, Instant::now())), ..Governor::default() };
+        assert_eq!(
+            [0, 0, 3, 4, 1].map(|in_flight| governor.admit(in_flight)),
+            [true, true, true, false, true]
+        );
+    }
+
+    #[test]
     fn one_long_stall_refuses_nothing() {
         let (mut governor, mut now) = (Governor::default(), Instant::now());
-        assert!(governor.admit());
+        assert!(governor.admit(0));
         governor.tick(now, Duration::from_secs(3), TOLERANCE);
         assert_eq!(play(&mut governor, &mut now, 2000.0).0, 0);
     }

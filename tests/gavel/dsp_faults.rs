@@ -162,11 +162,7 @@ async fn each_answer_reaches_its_own_auction_however_calls_interleave() {
             .after_ms(number * 37 % 60)
     })
     .await;
-    let gavel = Gavel::start(&format!(
-        "workers = 1\n[limits]\nlag_percent = 0\n{PATIENT}{PUBLISHER}{}{}",
-        mock.dsp("a"),
-        mock.dsp("b")
-    ));
+    let gavel = Gavel::start(&format!("workers = 1\n{PATIENT}{PUBLISHER}{}{}", mock.dsp("a"), mock.dsp("b")));
     join_all((1..=100).map(async |number: usize| {
         // A few are far larger than any one buffer, in both directions.
         let text = number.to_string().repeat(if number.is_multiple_of(25) { 200_000 } else { 1 });
@@ -275,11 +271,8 @@ async fn one_publishers_short_deadline_or_refused_chats_throttle_nobody() {
         )
         .await;
     let hasty = "[[publishers]]\nid = 'hasty'\napi_key = 'pk_hasty'\ntimeouts_ms = { contextual = 200 }\n";
-    let gavel = Gavel::start(&format!(
-        "[limits]\nlag_percent = 0\n{PATIENT}{PUBLISHER}{hasty}{}{}",
-        mock.dsp("slow"),
-        mock.dsp("picky")
-    ));
+    let gavel =
+        Gavel::start(&format!("{PATIENT}{PUBLISHER}{hasty}{}{}", mock.dsp("slow"), mock.dsp("picky")));
     let request = sample("chat_request");
     join_all([0; 30].map(|_| Reply::of(gavel.ad_request("pk_hasty", &request)))).await;
     gavel.wait_for_metric("gavel_dsp_calls_in_flight", 0.0).await;

@@ -1,5 +1,9 @@
 //! Past a limit, the refusal is clear and nothing leaks.
 
+use std::cell::OnceCell;
+use std::time::Duration;
+
+use futures_util::future::join_all;
 use serde_json::{Value, json};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -19,7 +23,7 @@ async fn send(gavel: &Gavel, bytes: &str) -> TcpStream {
 /// All that the server says before it closes the connection.
 async fn until_closed(mut socket: TcpStream) -> String {
     let mut bytes = Vec::new();
-    let _ = tokio::time::timeout(std::time::Duration::from_secs(30), socket.read_to_end(&mut bytes))
+    let _ = tokio::time::timeout(Duration::from_secs(30), socket.read_to_end(&mut bytes))
         .await
         .expect("the connection stayed open");
     String::from_utf8(bytes).unwrap()
@@ -103,7 +107,7 @@ async fn an_upload_that_outlasts_the_deadline_is_not_held_against_dsps() {
     let mut socket =
         send(&gavel, &format!("{HEAD}connection: close\r\ncontent-length: {}\r\n\r\n", body.len())).await;
     gavel.wait_for_metric("gavel_auctions_in_flight", 1.0).await;
-    tokio::time::sleep(std::time::Duration::from_millis(60)).await;
+    tokio::time::sleep(Duration::from_millis(60)).await;
     socket.write_all(body.as_bytes()).await.unwrap();
     assert!(until_closed(socket).await.starts_with("HTTP/1.1 408") && mock.calls("/bid").is_empty());
 }
@@ -144,6 +148,45 @@ async fn past_capacity_new_auctions_get_503_and_admitted_ones_finish() {
         first["bid"].is_object() && second["bid"].is_object() && gavel.ask(&request).await["bid"].is_object()
     );
     assert_eq!(gavel.metric("gavel_shed_total{cause=\"auctions_in_flight\"}").await, 2.0);
+}
+
+#[tokio::test]
+async fn a_worker_that_stays_behind_sheds_auctions_and_then_recovers() {
+    let mock = Mock::start(|_| bid(2.0).after_ms(100)).await;
+    let gavel = Gavel::start(&format!(
+        "workers = 1\n[limits]\nlag_percent = 1\n[timeouts_ms]\ncontextual = 10000\n{PUBLISHER}{}",
+        mock.dsp("acme")
+    ));
+    let (request, refusal) = (sample("chat_request"), OnceCell::new());
+    let publisher = async || {
+        while refusal.get().is_none() {
+            match Reply::of(gavel.ad_request("pk_test", &request)).await {
+                reply if reply.status == 503 => drop(refusal.set(reply)),
+                reply => assert!(reply.body["data"]["bid"].is_object(), "{}", reply.text),
+            }
+        }
+    };
+    // To the worker, a pause is the same as a turn of its loop with too much to do.
+    let pauses = eventually("an auction was shed", async || {
+        for _ in 0..5 {
+            gavel.signal(libc::SIGSTOP);
+            tokio::time::sleep(Duration::from_millis(150)).await;
+            gavel.signal(libc::SIGCONT);
+            tokio::time::sleep(Duration::from_millis(4)).await;
+        }
+        refusal.get().is_some()
+    });
+    tokio::join!(join_all([0; 40].map(|_| publisher())), pauses);
+    let refusal = refusal.get().unwrap();
+    assert_matches(&refusal.body, json!({"status": "error", "message": {"$contains": "past its capacity"}}));
+    assert_eq!(refusal.headers["retry-after"], "1");
+    assert!(gavel.metric("gavel_shed_total{cause=\"cpu\"}").await >= 1.0);
+
+    eventually("a whole burst was served", async || {
+        let burst = join_all([0; 40].map(|_| Reply::of(gavel.ad_request("pk_test", &request)))).await;
+        burst.iter().all(|reply| reply.status == 200)
+    })
+    .await;
 }
 
 #[tokio::test]

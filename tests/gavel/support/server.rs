@@ -189,6 +189,13 @@ impl Gavel {
 }
 
 fn write_config(folder: &tempfile::TempDir, config: &str) {
+    // A busy machine must not make the server shed load, unless the test asks for that.
+    const NO_SHEDDING: &str = "[limits]\nlag_percent = 0\n";
+    let config = match (config.contains("lag_percent"), config.contains("[limits]\n")) {
+        (true, _) => config.to_owned(),
+        (false, true) => config.replace("[limits]\n", NO_SHEDDING),
+        (false, false) => format!("{config}\n{NO_SHEDDING}"),
+    };
     fs::write(
         folder.path().join("gavel.toml"),
         format!("[server]\nlisten = '127.0.0.1:0'\nadmin_listen = '127.0.0.1:0'\n{config}"),
