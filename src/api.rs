@@ -50,7 +50,7 @@ impl Context {
         let context = Rc::new(Self {
             port,
             worker: Worker::new(node).await,
-            admission: Admission::default(),
+            admission: Admission::for_this_thread(),
             history: RefCell::default(),
         });
         let (housekeeper, watcher) = (context.clone(), context.clone());
