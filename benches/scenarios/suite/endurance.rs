@@ -4,14 +4,17 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::bench::{Bench, FLAT_OUT};
+use super::bench::{Bench, Subject};
 use crate::load::{Outcome, Pace, Plan, Sample};
 use crate::report::Bound::{AtLeast, AtMost};
 use crate::report::Section;
 use crate::rounds::{Rounds, Series};
-use crate::workload::Workload;
+use crate::workload::{Delays, Workload};
 
 const DEADLINE: Duration = Duration::from_millis(200);
+const DSP_DELAY: Duration = Duration::from_millis(40);
+/// Which number in flight gives the top rate depends on the processor's caches.
+const PROBES: [usize; 3] = [4, 16, 64];
 const RECOVERY: Duration = Duration::from_millis(1500);
 
 /// The load's core makes as many system calls as the server's, so it may give out first, and the run then
@@ -29,22 +32,29 @@ pub fn overload(bench: &Bench) -> Result<Section> {
 fn overload_with(bench: &Bench, workload: Workload, kind: &str) -> Result<(Section, bool)> {
     let gavel = bench.gavel(Workload { deadline: DEADLINE, ..workload })?;
     let (at_top, at_double) = (gavel.labelled("Top rate"), gavel.labelled("Twice that offered"));
-    let (mut top, mut double) = (at_top.no_runs(), at_double.no_runs());
+    // With hundreds of auctions in flight, a server can no longer tell from their number that it has room.
+    let with_delay = bench
+        .gavel(Workload { deadline: DEADLINE, delays: Delays::All(DSP_DELAY), ..workload })?
+        .labelled("The same, with DSPs that take 40 ms");
+    let (mut top, mut double, mut delayed) = (at_top.no_runs(), at_double.no_runs(), with_delay.no_runs());
     for _ in 0..bench.rounds {
         // A server still refusing after the round before would show too low a top rate, so a refusal voids it.
         std::thread::sleep(RECOVERY);
-        let probe = bench.plan(FLAT_OUT, 1.0, 3.0);
-        match bench.take_turn(&at_top, probe, &mut top)?.map(Outcome::auctions_per_second) {
+        match find_top_rate(bench, &at_top, &mut top)? {
             Some(rate) if rate > 0.0 => {
                 let plan = Plan { may_shed: true, ..bench.plan(Pace::Rate(2.0 * rate), 1.0, 4.0) };
                 bench.take_turn(&at_double, plan, &mut double)?;
+                bench.take_turn(&with_delay, plan, &mut delayed)?;
             }
-            _ => double.runs.push(None),
+            _ => {
+                double.runs.push(None);
+                delayed.runs.push(None);
+            }
         }
     }
     let limit = load_limit(&top, &double);
-    let series = [top, double];
-    let [top, double] = &series;
+    let series = [top, double, delayed];
+    let [top, double, delayed] = &series;
 
     let description = format!(
         "{kind} auctions with a 200 ms deadline: first flat out, to find the top rate, then at twice that. \
@@ -58,6 +68,8 @@ fn overload_with(bench: &Bench, workload: Workload, kind: &str) -> Result<(Secti
     section.figure("Refused with 503, a second", &per_second(|run| run.answers.refused));
     section.figure("Answered without the best bid, a second", &per_second(|run| run.answers.missed_bid));
     section.figure("Unanswered, a second", &per_second(|run| run.answers.lost));
+    let delayed_in_time = delayed.each(|run| Some(run.per_second(run.answers.right_by_deadline)));
+    section.figure("Right and in time with DSPs that take 40 ms, a second", &delayed_in_time);
 
     let mut share = in_time.over(&top.rate());
     if let Some(evidence) = &limit {
@@ -67,6 +79,21 @@ fn overload_with(bench: &Bench, workload: Workload, kind: &str) -> Result<(Secti
     let name = format!("At twice the top rate ({kind}): share of the top rate answered in time");
     section.target(name, &share, AtLeast(0.8), None);
     Ok((section, limit.is_some()))
+}
+
+/// Adds the fastest probe to `top`, or else the first that is void.
+fn find_top_rate(bench: &Bench, gavel: &Subject, top: &mut Series) -> Result<Option<f64>> {
+    let mut probes = Vec::new();
+    for in_flight in PROBES {
+        if bench.take_turn(gavel, bench.plan(Pace::InFlight(in_flight), 1.0, 3.0), top)?.is_none() {
+            return Ok(None);
+        }
+        probes.extend(top.runs.pop().flatten());
+    }
+    let fastest = probes.into_iter().max_by_key(|run| run.answers.right);
+    let rate = fastest.as_ref().map(Outcome::auctions_per_second);
+    top.runs.push(fastest);
+    Ok(rate)
 }
 
 /// The evidence that the load, and not the server, set the pace.
